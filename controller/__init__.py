@@ -1,0 +1,1 @@
+"""The control core, and the service around it."""

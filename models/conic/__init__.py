@@ -1,0 +1,1 @@
+"""The conic model, one file per device, and the sequential solver."""

@@ -1,0 +1,1 @@
+"""The exact AC/DC power flow, its limits and continuation."""

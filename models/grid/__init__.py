@@ -1,0 +1,1 @@
+"""Typed grid data, and the readers and writers of cases and sites."""

@@ -1,0 +1,169 @@
+"""A site: a grid, what is measured and commanded in it, and the rules for running it.
+
+Two plain vectors in engineering units describe any moment at a site: its *inputs*, in the order
+of `Site.inputs`, and its *setpoints*, in the order of `Site.channels`.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from math import inf
+
+from gridhelm.models.grid.elements import Grid
+
+
+class Quantity(StrEnum):
+    """What a telemetry point measures."""
+
+    AVAILABLE_WIND = "available_wind"  # of a farm, curtailed or not
+    LOAD = "load"  # the total of a load group
+    UNIT_POWER = "unit_power"  # of a unit that is not commanded
+    UNIT_VOLTAGE = "unit_voltage"  # likewise
+    READ_BACK = "read_back"  # the setpoint that a device is following
+    BUS_VOLTAGE = "bus_voltage"
+    POWER = "power"  # what a commanded device gives to its bus
+
+
+INPUTS = (Quantity.AVAILABLE_WIND, Quantity.LOAD, Quantity.UNIT_POWER, Quantity.UNIT_VOLTAGE)
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Point:
+    """A telemetry point. Values outside `minimum` to `maximum` are not believed.
+
+    `subject` is the name of a device, load group or channel, or the number of a bus.
+    """
+
+    name: str
+    quantity: Quantity
+    subject: str
+    unit: str
+    nominal: float
+    minimum: float = -inf
+    maximum: float = inf
+    max_age_s: float = 5.0
+
+    @property
+    def required(self) -> bool:
+        return self.quantity in INPUTS
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class LoadGroup:
+    """Buses whose loads keep their proportions and power factors. No bus is in two groups."""
+
+    name: str
+    buses: tuple[int, ...]
+
+
+class Setting(StrEnum):
+    """What a channel sets. The values are the keys in a setpoint message."""
+
+    POWER = "p_mw"
+    REACTIVE_POWER = "q_mvar"
+    AC_VOLTAGE = "vac_pu"
+    DC_VOLTAGE = "vdc_pu"
+    WIND_LIMIT = "limit_mw"
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Channel:
+    """One commanded value. It is published in whole multiples of 10^-`decimals`."""
+
+    device: str
+    setting: Setting
+    minimum: float
+    maximum: float
+    ramp_per_s: float
+    decimals: int
+    gateway: str = "main"
+
+    @property
+    def name(self) -> str:
+        return f"{self.device}.{self.setting}"
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Redispatch:
+    """How far a commanded unit may leave its schedule, and at what price.
+
+    With no schedule, the least-cost dispatch at nominal wind and load is taken. The price of a
+    redispatched MW is in curtailed MW.
+    """
+
+    unit: str
+    schedule_mw: float | None = None
+    up_mw: float = inf
+    down_mw: float = inf
+    price: float = 0.02
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class WindRule:
+    """How far above its available power a free farm's limit stands, and its limit in safe mode."""
+
+    farm: str
+    headroom_mw: float
+    fallback_mw: float
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class BackOff:
+    """How far inside each limit the optimiser stays, so that interpolated rows still pass."""
+
+    margin: float = 0.005
+    voltage_pu: float = 0.001
+    rating: float = 0.005  # a fraction of each branch, cable and valve current rating
+    power_mw: float = 0.3  # from the active and reactive limits of devices
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Axis:
+    """The rising values of one input at which the table has rows."""
+
+    point: str
+    values: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Timing:
+    valid_for_s: float = 5.0
+    renew_after_s: float = 1.0
+    hold_for_s: float = 30.0
+    max_decisions_per_s: float = 20.0
+    max_clock_skew_s: float = 2.0
+    ack_timeout_s: float = 3.0
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class PlantModel:
+    """How the simulator's devices answer, and how noisy its meters are."""
+
+    lag_s: float = 1.0
+    noise: float = 0.001  # one standard deviation, as a fraction of the reading
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Site:
+    """An input without an axis stays at its nominal value in the table's regular rows."""
+
+    name: str
+    grid: Grid
+    margin: float
+    ratings_under_stress: bool = False
+    points: tuple[Point, ...]
+    load_groups: tuple[LoadGroup, ...]
+    channels: tuple[Channel, ...]
+    redispatch: tuple[Redispatch, ...]  # one for each commanded unit
+    wind_rules: tuple[WindRule, ...]  # one for each farm
+    axes: tuple[Axis, ...] = ()
+    back_off: BackOff = field(default_factory=BackOff)
+    timing: Timing = field(default_factory=Timing)
+    plant: PlantModel = field(default_factory=PlantModel)
+
+    @property
+    def inputs(self) -> tuple[Point, ...]:
+        return tuple(point for point in self.points if point.required)
+
+    @property
+    def gateways(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(channel.gateway for channel in self.channels))

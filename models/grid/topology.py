@@ -1,0 +1,168 @@
+"""Which parts of a grid are energised, and who holds each island's angle and each DC voltage."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from gridhelm.models.grid.elements import (
+    AcControl,
+    Branch,
+    Converter,
+    DcControl,
+    DcLine,
+    Grid,
+    Source,
+)
+
+HOLDS_DC_VOLTAGE = (DcControl.VOLTAGE, DcControl.DROOP, DcControl.AC_SIDE_DROOP)
+
+AnySource = TypeVar("AnySource", bound=Source)
+AnyLine = TypeVar("AnyLine", Branch, DcLine)
+
+
+def ac_islands(grid: Grid) -> dict[int, int]:
+    """The island number of each in-service AC bus."""
+    return _components([bus.id for bus in grid.buses if bus.in_service], grid.branches)
+
+
+def dc_grids(grid: Grid) -> dict[int, int]:
+    """The grid number of each DC bus."""
+    return _components([bus.id for bus in grid.dc_buses], grid.dc_lines)
+
+
+def energised(grid: Grid) -> Grid:
+    """The live part of a grid, with one reference bus per island and every DC voltage held.
+
+    What was left out or reassigned is named in the result's warnings.
+    """
+    live_ac, live_dc = _live_buses(grid)
+    warnings = list(grid.warnings)
+    if dead := [bus.id for bus in grid.buses if bus.id not in live_ac]:
+        warnings.append(f"not energised and left out: bus {', '.join(map(str, dead))}")
+    if dead := [bus.id for bus in grid.dc_buses if bus.id not in live_dc]:
+        warnings.append(f"not energised and left out: DC bus {', '.join(map(str, dead))}")
+    live = replace(
+        grid,
+        buses=tuple(bus for bus in grid.buses if bus.id in live_ac),
+        loads=tuple(load for load in grid.loads if load.bus in live_ac),
+        shunts=tuple(shunt for shunt in grid.shunts if shunt.bus in live_ac),
+        branches=_between(grid.branches, live_ac),
+        units=_on(grid.units, live_ac),
+        converters=tuple(c for c in _on(grid.converters, live_ac) if c.dc_bus in live_dc),
+        statcoms=_on(grid.statcoms, live_ac),
+        svcs=_on(grid.svcs, live_ac),
+        farms=_on(grid.farms, live_ac),
+        dc_buses=tuple(bus for bus in grid.dc_buses if bus.id in live_dc),
+        dc_lines=_between(grid.dc_lines, live_dc),
+        warnings=tuple(warnings),
+    )
+    return _with_dc_voltage_held(_with_references(live))
+
+
+def _on(sources: Iterable[AnySource], buses: set[int]) -> tuple[AnySource, ...]:
+    return tuple(source for source in sources if source.in_service and source.bus in buses)
+
+
+def _between(lines: Iterable[AnyLine], buses: set[int]) -> tuple[AnyLine, ...]:
+    return tuple(x for x in lines if x.in_service and x.from_bus in buses and x.to_bus in buses)
+
+
+def _components(ids: Sequence[int], lines: Iterable[AnyLine]) -> dict[int, int]:
+    if not ids:
+        return {}
+    index = {bus: position for position, bus in enumerate(ids)}
+    pairs = [(index[x.from_bus], index[x.to_bus]) for x in _between(lines, set(ids))]
+    ends = np.array(pairs, dtype=np.intp).reshape(-1, 2)
+    graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(ids), len(ids)))
+    labels = connected_components(graph, directed=False)[1]
+    return dict(zip(ids, labels.tolist(), strict=True))
+
+
+def _live_buses(grid: Grid) -> tuple[set[int], set[int]]:
+    """Units energise their island, which charges DC grids, which feed grid-forming converters."""
+    island, dc_grid = ac_islands(grid), dc_grids(grid)
+    converters = _on(grid.converters, set(island))
+    live_islands = {island[unit.bus] for unit in _on(grid.units, set(island))}
+    live_grids: set[int] = set()
+    for _ in range(len(converters)):
+        before = len(live_islands) + len(live_grids)
+        for converter in converters:
+            if converter.dc_control is not DcControl.GRID_FORMING:
+                if island[converter.bus] in live_islands:
+                    live_grids.add(dc_grid[converter.dc_bus])
+            elif dc_grid[converter.dc_bus] in live_grids:
+                live_islands.add(island[converter.bus])
+        if len(live_islands) + len(live_grids) == before:
+            break
+    return (
+        {bus for bus, number in island.items() if number in live_islands},
+        {bus for bus, number in dc_grid.items() if number in live_grids},
+    )
+
+
+def _with_references(grid: Grid) -> Grid:
+    """Prefer a grid-forming converter, then a declared reference with a unit, then size."""
+    island = ac_islands(grid)
+    declared = {bus.id for bus in grid.buses if bus.reference}
+    forming = [c for c in grid.converters if c.dc_control is DcControl.GRID_FORMING]
+    candidates: list[Source] = [
+        *forming,
+        *(unit for unit in grid.units if unit.bus in declared),
+        *sorted(grid.units, key=lambda u: (u.ac_control is not AcControl.VOLTAGE, -u.p_max_mw)),
+    ]
+    holders: dict[int, Source] = {}
+    for source in candidates:
+        holders.setdefault(island[source.bus], source)
+    references = {source.bus for source in holders.values()}
+    names = {source.name for source in holders.values()}
+    warnings = [
+        f"bus {source.bus} ({source.name}) is taken as the reference of its island"
+        for source in holders.values()
+        if source.bus not in declared and not isinstance(source, Converter)
+    ]
+    warnings += [f"bus {bus} is not used as a reference" for bus in sorted(declared - references)]
+
+    def regulating(source: AnySource) -> AnySource:
+        return replace(source, ac_control=AcControl.VOLTAGE) if source.name in names else source
+
+    return replace(
+        grid,
+        buses=tuple(
+            bus
+            if bus.reference == (bus.id in references)
+            else replace(bus, reference=not bus.reference)
+            for bus in grid.buses
+        ),
+        units=tuple(map(regulating, grid.units)),
+        converters=tuple(map(regulating, grid.converters)),
+        warnings=(*grid.warnings, *warnings),
+    )
+
+
+def _with_dc_voltage_held(grid: Grid) -> Grid:
+    """Where no converter holds a DC grid's voltage, the largest one in power control does."""
+    dc_grid = dc_grids(grid)
+    held = {dc_grid[c.dc_bus] for c in grid.converters if c.dc_control in HOLDS_DC_VOLTAGE}
+    promoted: list[str] = []
+    by_size = sorted(
+        grid.converters, key=lambda c: (-c.station.current_max_pu, -c.station.p_max_mw)
+    )
+    for converter in by_size:
+        if converter.dc_control is DcControl.POWER and dc_grid[converter.dc_bus] not in held:
+            held.add(dc_grid[converter.dc_bus])
+            promoted.append(converter.name)
+    return replace(
+        grid,
+        converters=tuple(
+            replace(c, dc_control=DcControl.VOLTAGE) if c.name in promoted else c
+            for c in grid.converters
+        ),
+        warnings=(
+            *grid.warnings,
+            *(f"{name} holds the voltage of its DC grid, as no other does" for name in promoted),
+        ),
+    )

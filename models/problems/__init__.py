@@ -1,0 +1,1 @@
+"""Optimisation problems, each a short list of named constraints."""

@@ -1,0 +1,1 @@
+"""Studies of one grid, with results in engineering units."""

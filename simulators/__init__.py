@@ -1,0 +1,1 @@
+"""The simulated plant, recordings, replay and the embedded broker."""

@@ -1,0 +1,1 @@
+"""Verified, stability-constrained setpoints for AC grids with multi-terminal HVDC."""

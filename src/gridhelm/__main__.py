@@ -1,0 +1,6 @@
+"""`python -m gridhelm`."""
+
+from gridhelm.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""A real Mosquitto on a free loopback port, and a client that listens in on it."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import threading
+import time
+from dataclasses import dataclass
+
+import paho.mqtt.client as paho
+
+PATIENCE_S = 90
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, what="the condition", timeout_s=PATIENCE_S):
+    """Return the first true value of `condition()`."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return value
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Mosquitto:
+    """Runs inside `with`. It keeps its port, and nothing else, over a stop and a start."""
+
+    def __init__(self, folder, settings=("allow_anonymous true",)):
+        self.port = free_port()
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.process = None
+        self._config, self._log = folder / "mosquitto.conf", folder / "mosquitto.log"
+        # Started by root, Mosquitto would become a user who cannot read the test's files.
+        lines = ["user root", "set_tcp_nodelay true", f"listener {self.port} 127.0.0.1", *settings]
+        self._config.write_text("\n".join(lines) + "\n")
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *exception):
+        self.stop()
+
+    def start(self):
+        path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
+        program = shutil.which("mosquitto", path=path)
+        assert program, "these tests need Mosquitto: apt-get install mosquitto"
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen([program, "-c", self._config], stdout=log, stderr=log)
+        wait_until(lambda: self.process.poll() is not None or is_listening(self.port), "Mosquitto")
+        assert self.process.poll() is None, self._log.read_text()
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+    def restart(self):
+        self.stop()
+        self.start()
+
+
+@dataclass(frozen=True)
+class Heard:
+    topic: str
+    payload: bytes
+    qos: int
+    retained: bool
+
+    @property
+    def body(self):
+        return json.loads(self.payload)
+
+
+class Listener:
+    """A plain paho client, which shares no code with the product. Use it inside `with`."""
+
+    def __init__(self, port, topic="gridhelm/#"):
+        self.heard = []
+        self._port, self._subscribed = port, threading.Event()
+        self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        client.reconnect_delay_set(0.05, 0.2)
+        client.on_connect = lambda *_: client.subscribe(topic, qos=1)
+        client.on_subscribe = lambda *_: self._subscribed.set()
+        client.on_message = lambda _client, _data, message: self.heard.append(
+            Heard(message.topic, message.payload, message.qos, bool(message.retain))
+        )
+
+    def __enter__(self):
+        self._client.connect("127.0.0.1", self._port)
+        self._client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._client.loop_start()
+        assert self._subscribed.wait(PATIENCE_S)
+        return self
+
+    def __exit__(self, *exception):
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def publish(self, topic, payload, qos=1, retain=False):
+        """Send bytes as they are, and anything else as JSON."""
+        payload = payload if isinstance(payload, bytes) else json.dumps(payload)
+        return self._client.publish(topic, payload, qos, retain)
+
+    def bodies(self, topic, since=0):
+        return [message.body for message in self.heard[since:] if message.topic == topic]
+
+    def wait_for(self, topic, since=0, **fields):
+        """The first body on the topic with these fields, from position `since` of `heard` on."""
+
+        def match():
+            bodies = self.bodies(topic, since)
+            return next((body for body in bodies if fields.items() <= body.items()), None)
+
+        return wait_until(match, f"{fields} on {topic}")

@@ -35,3 +35,29 @@ def mosquitto(tmp_path_factory):
 
     with Mosquitto(tmp_path_factory.mktemp("mosquitto")) as broker:
         yield broker
+
+
+@pytest.fixture(scope="session", autouse=True)
+def state_folder(tmp_path_factory):
+    """A GRIDHELM_STATE for the whole run, shared by its xdist workers, in place of the user's."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "state"
+    folder.mkdir(exist_ok=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GRIDHELM_STATE", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def ieee30_table(state_folder):
+    """The full table, built once a run where commands also find it. Add rows only to a copy."""
+    import fcntl
+
+    from gridhelm.cli.progress import built_table
+    from gridhelm.lookup.store import default_folder
+    from gridhelm.models.grid.sources import load_site
+
+    site = load_site("ieee30")
+    with (state_folder / "ieee30.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        return built_table(site, default_folder(site)).regular()

@@ -1,0 +1,154 @@
+"""Worker processes for the solver, which can be slow, crash or hang."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import parent_process
+from multiprocessing.context import SpawnContext, SpawnProcess
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "RAYON_NUM_THREADS",
+)
+_BACKGROUND_NICENESS = 10
+_MOST_DEFAULT_WORKERS = 16  # Each one holds its own copy of cvxpy and of the problem.
+_starting = threading.Lock()
+
+
+class WorkerPool(Executor):
+    """A process pool that outlives its workers.
+
+    When a worker dies or is killed, unfinished tasks raise `BrokenExecutor`, and the next task
+    starts new workers. Leaving a `with` block on an exception does not wait for running tasks.
+    """
+
+    def __init__(self, workers: int, background: bool) -> None:
+        self.workers = workers
+        self._background = background
+        self._lock = threading.Lock()
+        self._closed = False
+        self._open()
+
+    def submit(
+        self,
+        fn: Callable[_Arguments, _Result],
+        /,
+        *args: _Arguments.args,
+        **kwargs: _Arguments.kwargs,
+    ) -> Future[_Result]:
+        with self._lock:
+            try:
+                return self._pool.submit(fn, *args, **kwargs)
+            except BrokenExecutor:
+                self._replace()
+                return self._pool.submit(fn, *args, **kwargs)
+
+    def kill_workers(self) -> None:
+        """End every worker at once, whatever it is doing. The pool stays usable."""
+        with self._lock:
+            self._replace()
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._closed = True
+        self._pool.shutdown(wait, cancel_futures=cancel_futures)
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is not None:
+            self._closed = True
+            self.kill_workers()
+        self.shutdown()
+
+    def _open(self) -> None:
+        self._context = _Context()
+        self._pool = ProcessPoolExecutor(
+            self.workers, self._context, initializer=_prepare_worker, initargs=(self._background,)
+        )
+
+    def _replace(self) -> None:
+        for process in self._context.processes:
+            if process.pid is not None:
+                process.kill()
+        self._pool.shutdown(wait=False)
+        if not self._closed:
+            self._open()
+
+
+def worker_pool(workers: int | None = None, background: bool = False) -> WorkerPool:
+    """A pool with one worker a core by default. Background workers yield to other processes."""
+    return WorkerPool(workers or min(_usable_cores(), _MOST_DEFAULT_WORKERS), background)
+
+
+def kill_workers(executor: Executor) -> None:
+    """End hung workers, if this kind of executor has a way to."""
+    if isinstance(executor, WorkerPool):
+        executor.kill_workers()
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Worker(SpawnProcess):
+    def start(self) -> None:
+        # A child inherits both, so they already hold while it imports the parent's main module.
+        with _starting, _one_thread(), _interrupts_blocked():
+            super().start()
+
+
+class _Context(SpawnContext):
+    """Remembers the processes that it makes, which the standard pool keeps to itself."""
+
+    def __init__(self) -> None:
+        self.processes: list[_Worker] = []
+
+    def Process(self, **options: Any) -> _Worker:  # type: ignore[override]  # noqa: N802
+        self.processes.append(_Worker(**options))
+        return self.processes[-1]
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    before = {name: os.environ[name] for name in _THREAD_VARIABLES if name in os.environ}
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    try:
+        yield
+    finally:
+        for name in set(_THREAD_VARIABLES) - set(before):
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _prepare_worker(background: bool) -> None:
+    # Ctrl-C reaches the whole process group, and the parent decides what it means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if background and hasattr(os, "nice"):
+        os.nice(_BACKGROUND_NICENESS)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    if parent := parent_process():
+        parent.join()
+        os._exit(1)

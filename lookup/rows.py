@@ -1,0 +1,63 @@
+"""A row of a dispatch table, and how one is solved."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.security import SecurityCheck
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site_model import SiteModel
+
+_CACHED_SITES = 4
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Row:
+    """The setpoints for one vector of inputs. A hole has none, and a reason instead."""
+
+    inputs: Floats
+    setpoints: Floats | None
+    reason: str = ""
+
+
+def solve_row(site: Site, inputs: Floats, stressed: bool = True) -> Row:
+    """Dispatch the site, and keep the result if it passes the exact check as it is published.
+
+    Without `stressed`, both the dispatch and the check ignore the loading margin.
+    """
+    try:
+        return _solver(site, stressed).solve(inputs)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
+        _solver.cache_clear()  # It may have left the solver half updated.
+        return Row(inputs, None, f"solver error: {type(error).__name__}: {error}")
+
+
+class _RowSolver:
+    def __init__(self, site: Site, stressed: bool) -> None:
+        # Only workers pay for importing cvxpy.
+        from gridhelm.models.problems.site_dispatch import SiteDispatcher
+
+        self._model = SiteModel(site)
+        self._dispatcher = SiteDispatcher(site, stressed=stressed)
+        self._margin = site.margin if stressed else 0.0
+
+    def solve(self, inputs: Floats) -> Row:
+        dispatch = self._dispatcher.solve(inputs)
+        if dispatch.setpoints is None:
+            return Row(inputs, None, f"{dispatch.status}: {dispatch.reason}")
+        model = self._model
+        setpoints = model.rounded(dispatch.setpoints)
+        # A new check has no warm start, so a row does not depend on the rows before it.
+        check = SecurityCheck(
+            model.network, self._margin, ratings_under_stress=model.site.ratings_under_stress
+        )
+        verdict = check.check(model.settings(inputs, setpoints))
+        if not verdict.secure:
+            breaches = "; ".join(map(str, verdict.breaches[:3]))
+            return Row(inputs, None, f"failed the exact check: {breaches}")
+        return Row(inputs, setpoints)
+
+
+_solver = lru_cache(maxsize=_CACHED_SITES)(_RowSolver)

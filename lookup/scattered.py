@@ -1,0 +1,60 @@
+"""Weights that combine scattered rows into a point that lies among or near them.
+
+`offsets` has one line for each row: its inputs less the wanted inputs, in scaled units. Weights
+sum to one and cancel the offsets. Whatever is linear in the inputs, as the balance of power
+nearly is, then holds for the combination as it does for each row.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import nnls
+
+from gridhelm.models.arrays import Floats
+
+_MOST_RESIDUAL = 2e-3  # about the noise of a meter; an input that never varied leaves that much
+_MOST_LEVERAGE = 4.0  # the sum of the weights' sizes, by which they amplify the rows' errors
+_STIFFNESS = 1e3  # of reproducing the inputs, against preferring near rows
+_RIDGE = 1e-9
+
+
+def combinations(offsets: Floats) -> Iterator[Floats]:
+    """Interpolating weights if the rows surround the point, then those of a local fit."""
+    for method in (_interpolating, _fitted):
+        weights = method(offsets)
+        if (
+            weights is not None
+            and np.abs(weights).sum() <= _MOST_LEVERAGE
+            and np.linalg.norm(weights @ offsets) <= _MOST_RESIDUAL
+        ):
+            yield weights
+
+
+def _interpolating(offsets: Floats) -> Floats | None:
+    """Weights of no negative sign with the least weighted squared distance.
+
+    They pick the Delaunay simplex around the point without triangulating. The dispatch problem
+    is nearly convex, so such a mean of secure rows is nearly always secure.
+    """
+    squares = np.square(offsets).sum(axis=1)
+    matrix = np.vstack([np.full(len(offsets), _STIFFNESS), _STIFFNESS * offsets.T, squares])
+    wanted = np.zeros(len(matrix))
+    wanted[0] = _STIFFNESS
+    try:
+        weights, _ = nnls(matrix, wanted)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return np.asarray(weights / weights.sum(), dtype=float)
+
+
+def _fitted(offsets: Floats) -> Floats:
+    """The weights of a linear least-squares fit that trusts near rows most.
+
+    With many inputs a point is seldom surrounded, and some weights must be negative.
+    """
+    trust = 1.0 / np.square(np.square(offsets).sum(axis=1) + _MOST_RESIDUAL**2)
+    trust /= trust.sum()
+    centre = trust @ offsets
+    spread = offsets - centre
+    covariance = (spread.T * trust) @ spread + _RIDGE * np.eye(len(centre))
+    return np.asarray(trust * (1.0 - spread @ np.linalg.solve(covariance, centre)), dtype=float)

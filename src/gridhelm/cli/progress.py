@@ -1,0 +1,106 @@
+"""Progress bars on standard error, and the table build that several commands start with."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridhelm.cli.output import print_warnings
+from gridhelm.models.errors import InputError
+
+if TYPE_CHECKING:
+    from gridhelm.lookup.table import Table
+    from gridhelm.models.grid.site import Site
+
+_SAVE_EVERY_S = 30.0
+
+
+@contextmanager
+def progress_bar(
+    title: str, total: int | None = None, done: int = 0
+) -> Iterator[Callable[[int, int], None]]:
+    """Show a bar, and give a function to call with the count done and the total."""
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+        refresh_per_second=4,
+    ) as bar:
+        task = bar.add_task(title, total=total, completed=done)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def built_table(site: "Site", folder: Path, workers: int | None = None) -> "Table":
+    """The site's stored table, with whatever it lacked solved and saved.
+
+    What is solved is saved on the way and on an interrupt, so the next call resumes.
+    """
+    from gridhelm.lookup.store import open_table
+
+    table = open_table(site, folder, lambda why: print_warnings([why]))
+    if table.pending():
+        _save(table, folder)  # A folder that cannot be written should fail before the work.
+        try:
+            with _termination_as_exit():
+                _build(table, folder, workers)
+        finally:
+            _save(table, folder)
+    return table
+
+
+def _build(table: "Table", folder: Path, workers: int | None) -> None:
+    from gridhelm.lookup.build import build_table
+    from gridhelm.lookup.pool import worker_pool
+
+    title, total = f"Building the table of {table.site.name}", table.node_count
+    saved_at = time.monotonic()
+
+    def advance(done: int, total: int) -> None:
+        nonlocal saved_at
+        show(done, total)
+        if time.monotonic() - saved_at > _SAVE_EVERY_S:
+            _save(table, folder)
+            saved_at = time.monotonic()
+
+    with (
+        progress_bar(title, total, total - len(table.pending())) as show,
+        worker_pool(workers) as pool,
+    ):
+        build_table(table, pool, advance)
+
+
+def _save(table: "Table", folder: Path) -> None:
+    from gridhelm.lookup.store import save_table
+
+    try:
+        save_table(table, folder)
+    except OSError as error:
+        cause = f"cannot store the table here ({error.strerror}); set --state or GRIDHELM_STATE"
+        raise InputError.at(folder, cause) from error
+
+
+@contextmanager
+def _termination_as_exit() -> Iterator[None]:
+    """Let SIGTERM unwind the stack as Ctrl-C does, unless the caller already handles it."""
+
+    def leave(number: int, _: object) -> None:
+        raise SystemExit(128 + number)
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,245 @@
+"""What makes a grid's records usable. Every fault is found in one pass, with device and field."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cache
+from itertools import pairwise
+from math import hypot, inf, isfinite
+from typing import Any
+
+from gridhelm.models.errors import Problem
+from gridhelm.models.grid.elements import (
+    AcControl,
+    Branch,
+    Bus,
+    Converter,
+    DcBus,
+    DcControl,
+    DcLine,
+    Grid,
+    Load,
+    Shunt,
+    Source,
+    Statcom,
+    Station,
+    Svc,
+    Unit,
+    WindFarm,
+)
+from gridhelm.models.grid.topology import ac_islands
+
+Record = Grid | Bus | Load | Shunt | Branch | Source | DcBus | DcLine
+Findings = Iterator[tuple[str, str]]  # field and cause
+
+LARGEST = 1e15  # far beyond any real figure, and still safe to square
+
+_KINDS: dict[type, str] = {
+    Grid: "grid",
+    Bus: "bus",
+    Load: "load at bus",
+    Shunt: "shunt at bus",
+    Branch: "branch",
+    Unit: "unit",
+    Converter: "converter",
+    Statcom: "STATCOM",
+    Svc: "SVC",
+    WindFarm: "farm",
+    DcBus: "DC bus",
+    DcLine: "DC line",
+}
+_RANGES = {
+    "vmin_pu": "vmax_pu",
+    "angle_min_deg": "angle_max_deg",
+    "p_min_mw": "p_max_mw",
+    "q_min_mvar": "q_max_mvar",
+    "b_min_mvar": "b_max_mvar",
+    "valve_vmin_pu": "valve_vmax_pu",
+    "modulation_min": "modulation_max",
+}
+_MAY_BE_ABSENT = dict.fromkeys(_RANGES, -inf) | dict.fromkeys(_RANGES.values(), inf)
+_MAY_BE_ABSENT |= dict.fromkeys(("rating_mva", "rating_mw", "limit_mw", "current_max_pu"), inf)
+_MAY_BE_ABSENT |= {"droop_pu_per_mw": inf}
+_POSITIVE = {
+    *("base_mva", "tap", "vm_pu", "v_pu", "vac_pu", "vdc_pu", "vmax_pu", "valve_vmax_pu"),
+    *("rating_mva", "droop_pu_per_mw", "nominal_modulation", "modulation_max"),
+}
+_NOT_NEGATIVE = {
+    *("base_kv", "rating_mw", "available_mw", "limit_mw", "participation", "dead_band_pu"),
+    *("ac_droop_mvar_per_pu", "current_max_pu", "transformer_r_pu", "reactor_r_pu"),
+    *("loss_idle_mw", "loss_linear_pu", "loss_rectifier_pu", "loss_inverter_pu"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """A problem that still knows its record, so that a reader can find the line it came from."""
+
+    record: Record
+    field: str
+    cause: str
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(f"{label(self.record)}, {self.field}", self.cause)
+
+
+def validate(grid: Grid) -> list[Problem]:
+    """Every problem in the grid. The figures of a record that is out of service do not count."""
+    return [fault.problem for fault in faults(grid)]
+
+
+def faults(grid: Grid) -> Iterator[Fault]:
+    if not grid.buses:
+        yield Fault(grid, "buses", "there are none")
+    yield from _repeats(grid)
+    yield from _missing_buses(grid)
+    yield from _rival_formers(grid)
+    lines = (*grid.branches, *grid.dc_lines)
+    for record in (
+        grid,
+        *grid.buses,
+        *grid.loads,
+        *grid.shunts,
+        *grid.dc_buses,
+        *lines,
+        *grid.sources,
+    ):
+        if getattr(record, "in_service", True):
+            yield from (Fault(record, *found) for found in _figures(record))
+            if own_rules := _OWN_RULES.get(type(record)):
+                yield from (Fault(record, *found) for found in own_rules(record))
+
+
+def label(record: Record) -> str:
+    """How messages name a record, such as "bus 7" or "converter vsc1"."""
+    if isinstance(record, Load | Shunt):
+        return f"{_KINDS[type(record)]} {record.bus}"
+    return f"{_KINDS[type(record)]} {record.id if isinstance(record, Bus | DcBus) else record.name}"
+
+
+def rated_current_pu(station: Station, base_mva: float) -> float:
+    """The valve current at 1 pu with P and Q both at their widest stated limits."""
+
+    def widest(*limits: float) -> float:
+        return max((abs(limit) for limit in limits if isfinite(limit)), default=0.0)
+
+    p_mw = widest(station.p_min_mw, station.p_max_mw)
+    return hypot(p_mw, widest(station.q_min_mvar, station.q_max_mvar)) / base_mva
+
+
+def _repeats(grid: Grid) -> Iterator[Fault]:
+    named = (*grid.branches, *grid.dc_lines, *grid.sources)
+    for records, field in ((grid.buses, "id"), (grid.dc_buses, "id"), (named, "name")):
+        seen = set()
+        for record in records:
+            if (key := getattr(record, field)) in seen:
+                yield Fault(record, field, f"{key} is used twice")
+            seen.add(key)
+
+
+def _missing_buses(grid: Grid) -> Iterator[Fault]:
+    ac, dc = {bus.id for bus in grid.buses}, {bus.id for bus in grid.dc_buses}
+    ends = ("from_bus", "to_bus")
+    for records, names, known, kind in (
+        ((*grid.loads, *grid.shunts, *grid.sources), ("bus",), ac, "bus"),
+        (grid.branches, ends, ac, "bus"),
+        (grid.converters, ("dc_bus",), dc, "DC bus"),
+        (grid.dc_lines, ends, dc, "DC bus"),
+    ):
+        for record in records:
+            for field in names:
+                if (number := getattr(record, field)) not in known:
+                    yield Fault(record, field, f"there is no {kind} {number}")
+
+
+def _rival_formers(grid: Grid) -> Iterator[Fault]:
+    forming = [
+        c for c in grid.converters if c.in_service and c.dc_control is DcControl.GRID_FORMING
+    ]
+    island = ac_islands(grid) if len(forming) > 1 else {}
+    first: dict[int, Converter] = {}
+    for converter in (c for c in forming if c.bus in island):
+        if (other := first.setdefault(island[converter.bus], converter)) is not converter:
+            yield Fault(converter, "dc_control", f"{other.name} already forms this island")
+
+
+@cache
+def _float_fields(kind: type) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.type is float)
+
+
+def _figures(record: Record | Station) -> Findings:
+    kind: type = type(record)
+    for field in _float_fields(kind):
+        value = getattr(record, field)
+        if not abs(value) <= LARGEST and value != _MAY_BE_ABSENT.get(field):
+            yield field, f"must be a finite number of a sensible size, not {value:g}"
+        elif value < 1 / LARGEST and field in _POSITIVE:
+            yield field, f"must be positive, not {value:g}"
+        elif value < 0 and field in _NOT_NEGATIVE:
+            yield field, f"must not be negative, but is {value:g}"
+        elif field in _RANGES and value > (upper := getattr(record, _RANGES[field])):
+            yield field, f"{value:g} is above {_RANGES[field]}, {upper:g}"
+
+
+def _line(line: Branch | DcLine) -> Findings:
+    if line.from_bus == line.to_bus:
+        yield "to_bus", "both ends are on the same bus"
+    if isinstance(line, Branch):
+        if hypot(line.r_pu, line.x_pu) < 1 / LARGEST:
+            yield "x_pu", "the impedance is zero; merge the two buses or give a small reactance"
+        return
+    if line.r_pu < 0:
+        yield "r_pu", f"must not be negative, but is {line.r_pu:g}"
+    if line.poles not in (1, 2):
+        yield "poles", f"must be 1 or 2, not {line.poles}"
+
+
+def _source(source: Source) -> Findings:
+    if source.ac_control is AcControl.DROOP and source.ac_droop_mvar_per_pu == 0:
+        yield "ac_droop_mvar_per_pu", "must be positive in droop control"
+
+
+def _unit(unit: Unit) -> Findings:
+    yield from _source(unit)
+    if unit.cost is None:
+        return
+    figures = (*unit.cost.coefficients, *(x for point in unit.cost.points for x in point))
+    if not all(map(isfinite, figures)):
+        yield "cost", "must be made of finite numbers"
+    if len(unit.cost.points) == 1 or any(a[0] >= b[0] for a, b in pairwise(unit.cost.points)):
+        yield "cost", "needs two or more points, in rising order of MW"
+
+
+def _farm(farm: WindFarm) -> Findings:
+    yield from _source(farm)
+    if farm.rating_mw in (0, inf):
+        yield "rating_mw", f"must be positive and finite, not {farm.rating_mw:g}"
+    elif farm.available_mw > farm.rating_mw > 0:
+        yield "available_mw", f"{farm.available_mw:g} is above rating_mw, {farm.rating_mw:g}"
+
+
+def _station(device: Converter | Statcom) -> Findings:
+    yield from _source(device)
+    yield from _figures(device.station)
+
+
+def _converter(converter: Converter) -> Findings:
+    yield from _station(converter)
+    in_droop = converter.dc_control in (DcControl.DROOP, DcControl.AC_SIDE_DROOP)
+    if in_droop and converter.droop_pu_per_mw == inf:
+        yield "droop_pu_per_mw", "must be given in droop control"
+    forming = converter.dc_control is DcControl.GRID_FORMING
+    if forming and converter.ac_control is not AcControl.VOLTAGE:
+        yield "ac_control", "a grid-forming converter holds its AC voltage, so this must be vac"
+
+
+_OWN_RULES: dict[type, Callable[[Any], Findings]] = {
+    Branch: _line,
+    DcLine: _line,
+    Unit: _unit,
+    WindFarm: _farm,
+    Svc: _source,
+    Statcom: _station,
+    Converter: _converter,
+}

@@ -1,0 +1,84 @@
+"""The one place that reads a user's text file, however an editor or a spreadsheet saved it."""
+
+import codecs
+import re
+import stat
+from pathlib import Path
+
+from gridhelm.models.errors import InputError
+
+MEGABYTE = 1_000_000
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_DOS_END_OF_FILE = "\x1a"
+_SAMPLE_BYTES = 4096
+
+
+def read_text(path: Path | str, *, max_bytes: int = 100 * MEGABYTE) -> str:
+    """The file's text with "\\n" line ends, or an `InputError` that says why there is none."""
+    text = _decoded(_read_bytes(Path(path), max_bytes), path).removesuffix(_DOS_END_OF_FILE)
+    if _CONTROL.search(text):
+        raise InputError.at(path, "this is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise IsADirectoryError
+        if status.st_size <= max_bytes:
+            with path.open("rb") as file:
+                data = file.read(max_bytes + 1)  # a pipe has no size to ask for
+    except FileNotFoundError:
+        raise InputError.at(path, "there is no such file") from None
+    except IsADirectoryError:
+        raise InputError.at(path, "this is a directory, not a file") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError.at(path, f"cannot be read: {cause}") from None
+    if status.st_size > max_bytes or len(data) > max_bytes:
+        raise InputError.at(path, f"the file is larger than {max_bytes / MEGABYTE:g} MB")
+    return data
+
+
+def _decoded(data: bytes, path: Path | str) -> str:
+    declared = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
+    try:
+        return data.decode(declared or "utf-8")
+    except UnicodeDecodeError:
+        if declared:
+            raise InputError.at(path, f"the text is damaged: it is not valid {declared}") from None
+    if b"\0" in data:
+        raise InputError.at(path, "this is not a text file")
+    return _legacy(data)
+
+
+def _unmarked(data: bytes) -> str | None:
+    """UTF-16 without a mark shows as a zero in every other byte of mostly Latin text."""
+    sample = data[:_SAMPLE_BYTES]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 > 10 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _legacy(data: bytes) -> str:
+    """Lone accents are taken as Western European; whole foreign words give a detector a chance."""
+    if re.search(rb"[\x80-\xff]{4}", data):
+        from charset_normalizer import from_bytes
+
+        if guess := from_bytes(data).best():
+            return str(guess)
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")

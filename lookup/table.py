@@ -39,6 +39,7 @@ class Table:
     def __init__(self, site: Site) -> None:
         self.site = site
         self._model = model = SiteModel(site)
+        self.farms = tuple(farm.name for farm in model.network.grid.farms)
         self._scale = _input_scales(site)
         self._rounding_mw = 0.5 / model.steps_per_unit[model.wind_channels] + _SOLVER_NOISE_MW
         self._on_axes, self._lattice, self._nodes = _lay_out(model)
@@ -129,7 +130,8 @@ class Table:
         """The inputs as the grid feels them, in units of distance."""
         felt = np.array(inputs, dtype=float)
         felt[self._model.wind_inputs] = self._model.available_mw(felt)
-        return felt / self._scale
+        felt /= self._scale
+        return felt
 
     def _simplex(self, place: Floats) -> tuple[Indices, Floats] | None:
         if not self.node_count:
@@ -159,9 +161,8 @@ class Table:
 
     def _combined(self, inputs: Floats, slots: Indices, weights: Floats) -> Floats:
         model = self._model
-        target = np.minimum(
-            np.maximum(weights @ self._setpoints[slots], model.minimum), model.maximum
-        )
+        target: Floats = weights @ self._setpoints[slots]
+        target = np.minimum(np.maximum(target, model.minimum), model.maximum)
         available = model.available_mw(inputs)
         output = np.minimum(target[model.wind_channels], available)
         curtailed = self._curtails[slots].any(axis=0) & (available - output > self._rounding_mw)
@@ -202,6 +203,9 @@ def _lay_out(model: SiteModel) -> tuple[Indices, Lattice, Floats]:
     site = model.site
     position = {point.name: k for k, point in enumerate(site.inputs)}
     axes = {position[axis.point]: axis.values for axis in site.axes}
+    for k, farm in zip(model.wind_inputs.tolist(), model.network.grid.farms, strict=True):
+        if k in axes:  # Values beyond what a farm can give would all be the same node.
+            axes[k] = tuple(np.unique(np.clip(axes[k], 0.0, farm.rating_mw)).tolist())
     size = prod(map(len, axes.values())) if axes else 0
     if size > MOST_NODES:
         cause = f"the axes have {size} nodes, and the limit is {MOST_NODES}; use fewer values"

@@ -1,0 +1,144 @@
+"""`gridhelm table`: build and inspect a site's dispatch table."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gridhelm.cli.output import json_option, print_json, print_table, print_warnings
+
+if TYPE_CHECKING:
+    from gridhelm.lookup.summary import TableSummary
+    from gridhelm.lookup.table import Table
+    from gridhelm.models.grid.site import Site
+
+_SHOWN_REASONS = 10
+
+state_option = click.option(
+    "--state",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Where the table is kept.  [default: ~/.local/state/gridhelm/SITE]",
+)
+
+
+@click.group()
+def table() -> None:
+    """Build and inspect dispatch tables."""
+
+
+@table.command()
+@click.argument("source", metavar="SITE")
+@state_option
+@click.option(
+    "--workers", type=click.IntRange(1, 256), help="Solver processes.  [default: one a core]"
+)
+@json_option
+def build(source: str, state: Path | None, workers: int | None, as_json: bool) -> None:
+    """Solve the rows that the table of SITE lacks. An interrupted build resumes.
+
+    Exits with 1 if the site has axes but not one secure row.
+    """
+    from gridhelm.cli.progress import built_table
+
+    site, folder = _site_and_folder(source, state)
+    if _report(built_table(site, folder, workers), folder, as_json) == "no_secure_row":
+        sys.exit(1)
+
+
+@table.command()
+@click.argument("source", metavar="SITE")
+@state_option
+@json_option
+def show(source: str, state: Path | None, as_json: bool) -> None:
+    """Show the stored table of SITE: its axes, its holes, and where it curtails."""
+    from gridhelm.lookup.store import open_table
+
+    site, folder = _site_and_folder(source, state)
+    _report(open_table(site, folder, lambda why: print_warnings([why])), folder, as_json)
+
+
+def _site_and_folder(source: str, state: Path | None) -> tuple["Site", Path]:
+    from gridhelm.lookup.store import default_folder
+    from gridhelm.models.grid.sources import load_site
+
+    site = load_site(source)
+    print_warnings(site.grid.warnings)
+    return site, state or default_folder(site)
+
+
+def _report(stored: "Table", folder: Path, as_json: bool) -> str:
+    from dataclasses import asdict
+
+    from gridhelm.lookup.store import table_path
+    from gridhelm.lookup.summary import summarise
+
+    summary, path = summarise(stored), table_path(stored.site, folder).absolute()
+    status = _status(summary)
+    if as_json:
+        print_json({"status": status, "file": str(path), **asdict(summary)})
+    else:
+        _print_heading(summary, status, path)
+        _print_details(summary)
+    return status
+
+
+def _status(summary: "TableSummary") -> str:
+    if not summary.nodes:
+        return "no_axes"
+    if summary.pending:
+        return "incomplete"
+    return "complete" if summary.rows else "no_secure_row"
+
+
+def _print_heading(summary: "TableSummary", status: str, path: Path) -> None:
+    state = {
+        "no_axes": "the site has no axes, so all of its rows are solved as it runs",
+        "incomplete": "incomplete; `gridhelm table build` solves the rest",
+        "no_secure_row": "no node has a secure dispatch",
+        "complete": "complete",
+    }[status]
+    click.secho(f"Table of {summary.site}: {state}", bold=True)
+    click.echo(
+        f"Lattice    {summary.nodes} nodes: {summary.rows} secure "
+        f"({summary.curtailing_rows} with curtailment), {summary.holes} holes, "
+        f"{summary.pending} pending"
+    )
+    click.echo(f"Scattered  {summary.scattered_rows} rows")
+    click.echo(f"File       {path}")
+
+
+def _print_details(summary: "TableSummary") -> None:
+    curtailment = ("curtailing rows", "most curtailed MW")
+    for axis in summary.axes:
+        print_table(
+            f"Axis {axis.point}",
+            (axis.unit, "rows", "holes", *curtailment),
+            [
+                (
+                    f"{at.value:g}",
+                    at.rows,
+                    at.holes,
+                    at.curtailing_rows,
+                    f"{at.most_curtailed_mw:.1f}",
+                )
+                for at in axis.values
+            ],
+        )
+    print_table(
+        "Farms",
+        ("farm", *curtailment),
+        [
+            (f.name, f.curtailing_rows, f"{f.most_curtailed_mw:.1f}")
+            for f in summary.farms
+            if summary.rows
+        ],
+    )
+    if summary.hole_reasons:
+        click.secho("\nHoles", bold=True)
+    for holes in summary.hole_reasons[:_SHOWN_REASONS]:
+        first = ", ".join(f"{axis.point} {holes.inputs[0][axis.point]:g}" for axis in summary.axes)
+        click.echo(f"{len(holes.inputs):5}  {holes.reason}\n       first at {first}")
+    if (more := len(summary.hole_reasons) - _SHOWN_REASONS) > 0:
+        click.echo(f"and {more} more reasons; --json lists them all")

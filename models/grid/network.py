@@ -261,11 +261,11 @@ def _dc_side(grid: Grid) -> DcSide:
 def _settings(grid: Grid, index: Mapping[int, int]) -> Settings:
     load = np.zeros(len(index), dtype=complex)
     demand = _column(grid.loads, "p_mw") + 1j * _column(grid.loads, "q_mvar")
-    np.add.at(load, _positions(grid.loads, "bus", index), demand)
+    np.add.at(load, _positions(grid.loads, "bus", index), demand / grid.base_mva)
     sources = grid.sources
     wind = np.minimum(_column(sources, "available_mw"), _column(sources, "limit_mw"))
     return Settings(
-        load=load / grid.base_mva,
+        load=load,
         p=(_column(sources, "p_mw") + wind) / grid.base_mva,
         q=_column(sources, "q_mvar") / grid.base_mva,
         vac=_column(sources, "vac_pu"),

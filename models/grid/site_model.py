@@ -48,12 +48,12 @@ class SiteModel:
         self._measured, self._measured_slots = self._slots(
             {key: k for key, k in input_at.items() if key[0] is not Quantity.LOAD}
         )
-        self._commanded, self._commanded_slots = self._slots(dict(channel_at))
+        self._commanded, self._commanded_slots = self._slots(dict(channel_at.items()))
         self._bind_loads({name: k for (kind, name), k in input_at.items() if kind is Quantity.LOAD})
 
     def available_mw(self, inputs: Floats) -> Floats:
         """Each farm's available power. A calm farm's standby draw counts as none."""
-        return np.minimum(np.maximum(inputs[self.wind_inputs], 0.0), self._rating_mw)
+        return inputs[self.wind_inputs].clip(0.0, self._rating_mw)
 
     def conditions(self, inputs: Floats) -> Settings:
         """The measured loads, wind and units, with every other value as the site has it."""
@@ -78,8 +78,8 @@ class SiteModel:
 
     def rounded(self, setpoints: Floats) -> Floats:
         """Setpoints as they are published: in range, and in whole steps."""
-        whole = np.rint(setpoints * self.steps_per_unit) / self.steps_per_unit
-        return np.minimum(np.maximum(whole, self.minimum), self.maximum) + 0.0
+        whole: Floats = np.rint(setpoints * self.steps_per_unit) / self.steps_per_unit
+        return whole.clip(self.minimum, self.maximum) + 0.0  # the sum turns -0.0 into 0.0
 
     def _with_inputs(self, inputs: Floats) -> Floats:
         stack, slots = self._stack.copy(), self._measured_slots

@@ -1,0 +1,121 @@
+"""The DC grids, and the active-power equation of each station.
+
+DC bus          V (current into its lines) + load + draw of its converters = 0
+DC line         Vi - Vj = r I
+power           P = p
+DC voltage      Vdc = vdc
+droop           draw (or the valve's AC power) = p + gain (Vdc - vdc), outside a dead band
+grid forming    the island's other sources take no share of its imbalance
+STATCOM         draw = 0
+"""
+
+import numpy as np
+
+from gridhelm.models.arrays import Floats, Indices
+from gridhelm.models.flow.layout import Entries, Layout
+from gridhelm.models.flow.valves import valve_derivatives, valves
+from gridhelm.models.grid.elements import DcControl
+from gridhelm.models.grid.network import Network, Settings
+
+
+class DcEquations:
+    def __init__(self, network: Network, layout: Layout) -> None:
+        self._network, self._at = network, layout
+        sources, dc = network.sources, network.dc
+        self._bus = sources.bus[sources.stations]
+        statcoms = np.arange(len(dc.control), len(self._bus))
+        self._droops = self._in_mode(DcControl.DROOP, DcControl.AC_SIDE_DROOP)
+        self._ac_side = self._in_mode(DcControl.AC_SIDE_DROOP)
+        self._given_power = np.concatenate([self._in_mode(DcControl.POWER), self._droops])
+        self._given_voltage = self._in_mode(DcControl.VOLTAGE)
+
+        # A station's draw enters its DC bus's balance, its own equation, or both.
+        own = np.concatenate([self._in_mode(DcControl.DROOP), statcoms])
+        self._drawers = np.concatenate([np.arange(len(dc.control)), own])
+        self._draw_rows = np.concatenate(
+            [layout.vdc.start + dc.converter_bus, layout.p.start + own]
+        )
+        self._ends = np.concatenate([dc.start, dc.end])
+        self._lines = np.tile(np.arange(len(dc.r)), 2)
+        self._outward = np.repeat([1.0, -1.0], len(dc.r))
+        self._rows = np.concatenate([self._draw_rows, layout.vdc.start + self._ends])
+
+    def linear_entries(self) -> list[Entries]:
+        at, dc = self._at, self._network.dc
+        power, voltage = self._in_mode(DcControl.POWER), self._given_voltage
+        forming = self._in_mode(DcControl.GRID_FORMING)
+        island = self._network.buses.island[self._bus[forming]]
+        lines = at.dc_current.start + np.arange(len(dc.r))
+        return [
+            (at.p.start + power, at.p.start + power, 1.0),
+            (at.p.start + voltage, at.vdc.start + dc.converter_bus[voltage], 1.0),
+            (at.p.start + forming, at.imbalance.start + island, 1.0),
+            (lines[self._lines], at.vdc.start + self._ends, self._outward),
+            (lines, lines, -dc.r),
+        ]
+
+    def set_targets(self, targets: Floats, settings: Settings) -> None:
+        stations, own = self._network.sources.stations, targets[self._at.p]
+        own[self._given_power] = settings.p[stations][self._given_power]
+        own[self._given_voltage] = settings.vdc[stations][self._given_voltage]
+        targets[self._at.vdc] = -self._network.dc.load
+
+    def add_residual(self, residual: Floats, x: Floats, settings: Settings) -> None:
+        at = self._at
+        valve = valves(self._network.stations, *self._terminals(x))
+        sent = x[at.vdc][self._ends] * self._outward * x[at.dc_current][self._lines]
+        terms = np.concatenate([valve.draw[self._drawers], sent])
+        residual += np.bincount(self._rows, terms, at.size)
+        if len(self._droops):
+            own = residual[at.p]
+            own[self._ac_side] += valve.p[self._ac_side]
+            gain = self._network.dc.droop_gain[self._droops]
+            own[self._droops] -= gain * self._past_dead_band(x, settings)
+
+    def slope_places(self) -> list[tuple[Indices, Indices]]:
+        """The rows and columns of `slopes`."""
+        at, dc = self._at, self._network.dc
+        stations = np.arange(len(self._bus))
+        first = at.q.start + self._network.sources.stations.start
+        terminals = np.array([at.p.start + stations, first + stations, at.vm.start + self._bus])
+        ends = at.vdc.start + self._ends
+        return [
+            (np.tile(self._draw_rows, 3), terminals[:, self._drawers].ravel()),
+            (np.tile(at.p.start + self._ac_side, 3), terminals[:, self._ac_side].ravel()),
+            (ends, ends),
+            (ends, at.dc_current.start + self._lines),
+            (at.p.start + self._droops, at.vdc.start + dc.converter_bus[self._droops]),
+        ]
+
+    def slopes(self, x: Floats, settings: Settings) -> list[Floats]:
+        at, stations, terminals = self._at, self._network.stations, self._terminals(x)
+        power, draw = valve_derivatives(stations, valves(stations, *terminals), *terminals)
+        gain = self._network.dc.droop_gain[self._droops]
+        if len(gain):
+            # Inside its dead band a converter keeps a trace of its slope. Without it, a grid
+            # whose converters are all inside theirs would have no defined voltage.
+            idle = (self._past_dead_band(x, settings) == 0) & (self._dead_band() > 0)
+            gain = gain * np.where(idle, 1.0 if idle.all() else 1e-3, 1.0)
+        return [
+            draw[:, self._drawers].ravel(),
+            power[:, self._ac_side].ravel(),
+            self._outward * x[at.dc_current][self._lines],
+            self._outward * x[at.vdc][self._ends],
+            -gain,
+        ]
+
+    def _in_mode(self, *modes: DcControl) -> Indices:
+        return np.flatnonzero([mode in modes for mode in self._network.dc.control])
+
+    def _terminals(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        at = self._at
+        return x[at.p], x[at.q][self._network.sources.stations], x[at.vm][self._bus]
+
+    def _dead_band(self) -> Floats:
+        return self._network.dc.dead_band[self._droops]
+
+    def _past_dead_band(self, x: Floats, settings: Settings) -> Floats:
+        network, band = self._network, self._dead_band()
+        vdc = x[self._at.vdc][network.dc.converter_bus]
+        error = (vdc - settings.vdc[network.sources.converters])[self._droops]
+        return error - np.clip(error, -band, band)

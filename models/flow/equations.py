@@ -1,0 +1,140 @@
+"""The exact AC/DC equations as one system, F(x) = targets, with its Jacobian."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from gridhelm.models.arrays import Floats, Indices
+from gridhelm.models.flow.ac import ac_network
+from gridhelm.models.flow.dc import DcEquations
+from gridhelm.models.flow.layout import Entries, Layout
+from gridhelm.models.flow.linear import Factors, Pattern
+from gridhelm.models.flow.regulation import Law, QLimits, Regulation
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.network import Network, Settings
+
+_NUDGE = 1e-7  # for the slopes of limits that move with the state
+
+
+@dataclass(frozen=True, eq=False)
+class Regime:
+    """The equations while one set of regulators sits at its limits."""
+
+    limited: tuple[int, ...]
+    side: Floats
+    law: Law
+    if_free: Law
+    moving: Indices  # the limited sources whose limit moves with the state
+    linear: Floats | csc_array
+    linear_values: Floats
+    pattern: Pattern
+
+
+class Equations:
+    def __init__(self, network: Network, q_limits: QLimits) -> None:
+        self.network = network
+        self.layout = Layout.of(network)
+        self.regulation = Regulation(network, q_limits)
+        self.regime = lru_cache(maxsize=32)(self._regime)
+        self._ac = ac_network(network)
+        self._dc = DcEquations(network, self.layout)
+        self._has_dc_side = self.layout.p.stop > self.layout.p.start
+        self._given_power = np.ones(len(network.sources.bus))
+        self._given_power[network.sources.stations] = 0.0
+
+    def targets(self, regime: Regime, settings: Settings) -> Floats:
+        at, law, buses = self.layout, regime.law, self.network.buses
+        targets = np.zeros(at.size)
+        given = np.bincount(self.network.sources.bus, settings.p * self._given_power, at.va.stop)
+        targets[at.va] = given - settings.load.real
+        targets[at.vm] = -settings.load.imag
+        vac = settings.vac[self.regulation.setpoint_of]
+        targets[at.q] = law.of_voltage * vac + law.of_setpoint * settings.q + law.offset
+        targets[at.imbalance] = buses.va_start[buses.references]
+        self._dc.set_targets(targets, settings)
+        return targets
+
+    def evaluate(self, x: Floats, regime: Regime, settings: Settings) -> Floats:
+        """F(x)."""
+        at = self.layout
+        values: Floats = regime.linear @ x
+        power = self._ac.power(x[at.vm] * np.exp(1j * x[at.va]))
+        values[at.va] += power.real
+        values[at.vm] += power.imag
+        if self._has_dc_side:
+            self._dc.add_residual(values, x, settings)
+        if len(regime.moving):
+            values[at.q][regime.moving] -= self._moving_limits(regime, x[at.vm], x[at.p], x[at.vdc])
+        return values
+
+    def factorise(self, x: Floats, regime: Regime, settings: Settings) -> Factors:
+        """The LU factors of dF/dx."""
+        at = self.layout
+        by_angle, by_magnitude = self._ac.derivatives(x[at.vm] * np.exp(1j * x[at.va]), x[at.vm])
+        parts = [regime.linear_values, by_angle.real, by_angle.imag]
+        parts += [by_magnitude.real, by_magnitude.imag]
+        if self._has_dc_side:
+            parts += self._dc.slopes(x, settings)
+        if len(regime.moving):
+            parts += self._moving_slopes(regime, x[at.vm], x[at.p], x[at.vdc])
+        return regime.pattern.factorise(np.concatenate(parts))
+
+    def urges(self, state: FlowState, regime: Regime) -> tuple[Floats, Floats]:
+        return self.regulation.urges(state, regime.side, regime.if_free)
+
+    def _regime(self, limited: tuple[int, ...]) -> Regime:
+        at, side = self.layout, np.array(limited, dtype=float)
+        law, if_free = self.regulation.laws(limited)
+        moving = np.flatnonzero(self.regulation.has_moving_limits & (side != 0))
+        entries = self._linear_entries(law) + self._dc.linear_entries()
+        rows, columns = (np.concatenate([entry[k] for entry in entries]) for k in (0, 1))
+        values = np.concatenate([np.broadcast_to(entry[2], entry[0].shape) for entry in entries])
+        rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
+        places = [(rows, columns)]
+        places += [
+            (balance.start + self._ac.rows, unknown.start + self._ac.columns)
+            for unknown in (at.va, at.vm)
+            for balance in (at.va, at.vm)
+        ]
+        places += self._dc.slope_places() + self._moving_places(moving)
+        pattern = Pattern(at.size, *(np.concatenate(axis) for axis in zip(*places, strict=True)))
+        linear = Pattern(at.size, rows, columns).matrix(values)
+        return Regime(limited, side, law, if_free, moving, linear, values, pattern)
+
+    def _linear_entries(self, law: Law) -> list[Entries]:
+        at, sources, buses = self.layout, self.network.sources, self.network.buses
+        control = np.arange(at.q.start, at.q.stop)
+        return [
+            (at.va.start + sources.bus[sources.stations], np.arange(at.p.start, at.p.stop), -1.0),
+            (
+                at.va.start + sources.bus,
+                at.imbalance.start + buses.island[sources.bus],
+                -sources.participation,
+            ),
+            (at.vm.start + sources.bus, control, -1.0),
+            (control, control, law.own),
+            (control, control[law.leader], law.of_leader),
+            (control, at.vm.start + sources.bus, law.of_voltage),
+            (np.arange(at.imbalance.start, at.imbalance.stop), at.va.start + buses.references, 1.0),
+        ]
+
+    def _moving_limits(self, regime: Regime, vm: Floats, p: Floats, vdc: Floats) -> Floats:
+        low, high = self.regulation.reactive_range(vm, p, vdc)
+        return np.where(regime.side > 0, high, low)[regime.moving]
+
+    def _moving_places(self, moving: Indices) -> list[tuple[Indices, Indices]]:
+        """By voltage, active power and DC voltage. A slope that a source lacks is zero."""
+        at, sources = self.layout, self.network.sources
+        by_voltage = at.vm.start + sources.bus
+        by_power, by_dc_voltage = by_voltage.copy(), by_voltage.copy()
+        by_power[sources.stations] = np.arange(at.p.start, at.p.stop)
+        by_dc_voltage[sources.converters] = at.vdc.start + self.network.dc.converter_bus
+        return [(at.q.start + moving, by[moving]) for by in (by_voltage, by_power, by_dc_voltage)]
+
+    def _moving_slopes(self, regime: Regime, vm: Floats, p: Floats, vdc: Floats) -> list[Floats]:
+        # Each limit depends on one entry of each array, so one nudge serves all sources.
+        limits = self._moving_limits(regime, vm, p, vdc)
+        nudged = ((vm + _NUDGE, p, vdc), (vm, p + _NUDGE, vdc), (vm, p, vdc + _NUDGE))
+        return [(limits - self._moving_limits(regime, *arrays)) / _NUDGE for arrays in nudged]

@@ -1,0 +1,135 @@
+"""Newton's method on the exact equations, with reactive limits switched both ways."""
+
+import numpy as np
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.ac import ac_network
+from gridhelm.models.flow.equations import Equations, Regime
+from gridhelm.models.flow.linear import Factors, SingularError
+from gridhelm.models.flow.regulation import QLimits
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.network import Network, Settings
+
+__all__ = ["TOLERANCE", "PowerFlow", "QLimits", "mismatch"]
+
+TOLERANCE = 1e-8  # per unit, on every equation
+_SWITCH_ABOVE = 1e-7
+_MAX_STEPS = 40
+_MAX_SETBACKS = 3
+_MAX_SWITCH_ROUNDS = 60
+_REUSE_BELOW = 0.15  # factors are kept while each step shrinks the error by this ratio
+_MAX_VOLTAGE_STEP = 0.3
+
+
+class PowerFlow:
+    """Solves one network again and again, reusing its last factors while they serve."""
+
+    def __init__(self, network: Network, q_limits: QLimits = QLimits.ALL) -> None:
+        self.network = network
+        self.equations = Equations(network, q_limits)
+        self._factors: Factors | None = None
+        self._factored_regime: Regime | None = None
+
+    def solve(self, settings: Settings, start: FlowState | None = None) -> FlowState | None:
+        """The state under these settings, or None if Newton finds none.
+
+        With no start, the case's own voltages are tried, then flat ones.
+        """
+        initial = self.equations.regulation.initial
+        if start is not None:
+            x = self.equations.layout.vector(start)
+            return self.solve_from(settings, x, start.limited or initial)
+        for flat in (False, True):
+            self._factors = None
+            if state := self.solve_from(settings, self.cold_start(settings, flat=flat), initial):
+                return state
+        return None
+
+    def solve_from(
+        self, settings: Settings, x: Floats, limited: tuple[int, ...]
+    ) -> FlowState | None:
+        equations, seen = self.equations, set()
+        one_at_a_time = False
+        for _ in range(_MAX_SWITCH_ROUNDS):
+            regime = equations.regime(limited)
+            solution = self._converge(x, regime, settings)
+            if solution is None:
+                return None
+            x, state = solution, equations.layout.state(solution, settings, limited)
+            urge, after = equations.urges(state, regime)
+            if urge.max() <= _SWITCH_ABOVE:
+                return state
+            # Regulators that switch together can undo each other for ever.
+            one_at_a_time |= limited in seen
+            seen.add(limited)
+            switching = urge == urge.max() if one_at_a_time else urge > _SWITCH_ABOVE
+            limited = tuple(np.where(switching, after, regime.side).astype(int).tolist())
+        return None
+
+    def factors_at(self, x: Floats, regime: Regime, settings: Settings) -> Factors:
+        """Fresh factors of the Jacobian, which the next solve starts with."""
+        self._factors = None
+        self._factors = self.equations.factorise(x, regime, settings)
+        self._factored_regime = regime
+        return self._factors
+
+    def cold_start(self, settings: Settings, *, flat: bool) -> Floats:
+        at, buses, sources = self.equations.layout, self.network.buses, self.network.sources
+        x = np.zeros(at.size)
+        x[at.va] = buses.va_start[buses.references][buses.island] if flat else buses.va_start
+        x[at.vm] = 1.0 if flat else np.where(buses.vm_start > 0.1, buses.vm_start, 1.0)
+        x[at.vm][sources.bus[sources.holds_voltage]] = settings.vac[sources.holds_voltage]
+        x[at.p] = settings.p[sources.stations]
+        x[at.vdc] = self.network.dc.v_start
+        return x
+
+    def _converge(self, x: Floats, regime: Regime, settings: Settings) -> Floats | None:
+        equations, vm = self.equations, self.equations.layout.vm
+        targets = equations.targets(regime, settings)
+        factors = self._factors if self._factored_regime is regime else None
+        error = equations.evaluate(x, regime, settings) - targets
+        size, setbacks = np.abs(error).max(), 0
+        for _ in range(_MAX_STEPS):
+            if size < TOLERANCE:
+                return x
+            if not np.isfinite(size) or setbacks > _MAX_SETBACKS:
+                break
+            fresh = factors is None
+            try:
+                factors = factors or self.factors_at(x, regime, settings)
+            except SingularError:
+                break
+            step = factors.solve(error)
+            trial = x - step
+            if size > 1e-3:
+                # A long step could cross to negative voltages.
+                longest = np.abs(step[vm] / x[vm]).max()
+                trial = x - step * (_MAX_VOLTAGE_STEP / max(longest, _MAX_VOLTAGE_STEP))
+            trial_error = equations.evaluate(trial, regime, settings) - targets
+            trial_size = np.abs(trial_error).max()
+            if not trial_size < _REUSE_BELOW * size:
+                factors = None
+            if fresh or trial_size < size:
+                setbacks += not trial_size < size
+                x, error, size = trial, trial_error, trial_size
+        self._factors = None
+        return None
+
+
+def mismatch(state: FlowState) -> float:
+    """The largest error, in per unit of power, in any AC or DC balance of this state."""
+    network = state.network
+    sources, dc = network.sources, network.dc
+    ac = ac_network(network).power(state.voltage) + state.settings.load
+    np.subtract.at(ac, sources.bus, state.p + 1j * state.q)
+
+    # A line's current follows from its voltages, unless it is lossless and they are tied.
+    drop, lossy = state.vdc[dc.start] - state.vdc[dc.end], dc.r > 0
+    current = np.divide(drop, dc.r, out=state.dc_current.astype(float), where=lossy)
+    converters = len(dc.converter_bus)
+    balance = dc.load.copy()
+    np.add.at(balance, dc.start, state.vdc[dc.start] * current)
+    np.subtract.at(balance, dc.end, state.vdc[dc.end] * current)
+    np.add.at(balance, dc.converter_bus, state.valves.draw[:converters])
+    errors = [np.abs(ac), balance, state.valves.draw[converters:], drop[~lossy]]
+    return float(np.abs(np.concatenate(errors)).max())

@@ -1,0 +1,73 @@
+"""One state of a network, and what follows from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gridhelm.models.arrays import Complexes, Floats
+from gridhelm.models.flow.ac import ac_network
+from gridhelm.models.flow.valves import Valves, valves
+from gridhelm.models.grid.network import Network, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class FlowState:
+    """Per unit and radians. `p` and `q` are what each source gives to its bus.
+
+    `dc_current` runs from each DC line's from end, all poles together. `limited` holds, for each
+    source, +1 or -1 if it sits at its upper or lower reactive limit, else 0; empty means none.
+    """
+
+    network: Network
+    settings: Settings
+    vm: Floats
+    va: Floats
+    p: Floats
+    q: Floats
+    vdc: Floats
+    dc_current: Floats
+    limited: tuple[int, ...] = ()
+
+    @cached_property
+    def voltage(self) -> Complexes:
+        return self.vm * np.exp(1j * self.va)
+
+    @cached_property
+    def branch_power(self) -> Complexes:
+        """Power into each branch: row 0 at its from end, row 1 at its to end."""
+        return ac_network(self.network).branch_power(self.voltage)
+
+    @cached_property
+    def valves(self) -> Valves:
+        sources = self.network.sources
+        at = sources.stations
+        return valves(self.network.stations, self.p[at], self.q[at], self.vm[sources.bus[at]])
+
+    @property
+    def dc_line_power(self) -> Floats:
+        """Power into each DC line: row 0 at its from end, row 1 at its to end."""
+        dc = self.network.dc
+        return np.array([self.vdc[dc.start], -self.vdc[dc.end]]) * self.dc_current
+
+    @property
+    def modulation(self) -> Floats:
+        valve_vm = np.sqrt(self.valves.voltage_squared)
+        vdc = station_vdc(self.network, self.vdc)
+        index: Floats = self.network.stations.nominal_modulation * valve_vm / vdc
+        return index
+
+    @property
+    def station_losses(self) -> Floats:
+        return self.valves.draw - self.p[self.network.sources.stations]
+
+    @property
+    def losses(self) -> float:
+        """In branches, DC lines and stations. As in MATPOWER, bus shunts count as load."""
+        lines = self.branch_power.real.sum() + self.network.dc.r @ self.dc_current**2
+        return float(lines + self.station_losses.sum())
+
+
+def station_vdc(network: Network, vdc: Floats) -> Floats:
+    """The DC voltage behind each station. A STATCOM holds its own at 1 pu."""
+    return np.concatenate([vdc[network.dc.converter_bus], np.ones(len(network.grid.statcoms))])

@@ -1,0 +1,219 @@
+"""A solved state in engineering units: the one place where per unit becomes MW again."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from math import degrees
+
+import numpy as np
+
+from gridhelm.models.flow.newton import mismatch
+from gridhelm.models.flow.state import FlowState
+
+
+class Status(StrEnum):
+    SOLVED = "solved"
+    INFEASIBLE = "infeasible"
+    NOT_CONVERGED = "not_converged"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BusResult:
+    id: int
+    vm_pu: float
+    va_deg: float
+    load_mw: float
+    load_mvar: float
+    price_per_mwh: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceResult:
+    """`at_q_limit` is "max" or "min" for a regulator that has let go of its voltage."""
+
+    name: str
+    bus: int
+    p_mw: float
+    q_mvar: float
+    at_q_limit: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationResult(SourceResult):
+    loss_mw: float
+    valve_loss_mw: float
+    valve_vm_pu: float
+    current_pu: float
+    modulation_index: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConverterResult(StationResult):
+    """`p_dc_mw` is drawn from the DC grid."""
+
+    dc_bus: int
+    p_dc_mw: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SvcResult(SourceResult):
+    b_pu: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FarmResult(SourceResult):
+    available_mw: float
+    curtailed_mw: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class DcBusResult:
+    id: int
+    v_pu: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineResult:
+    """Power is positive into the line. `loading` is a fraction of its rating, if it has one."""
+
+    name: str
+    from_bus: int
+    to_bus: int
+    p_from_mw: float
+    p_to_mw: float
+    loss_mw: float
+    loading: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BranchResult(LineResult):
+    q_from_mvar: float
+    q_to_mvar: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowResult:
+    """Everything that is in service and energised, in the order of the file."""
+
+    status: Status
+    reason: str = ""
+    losses_mw: float | None = None
+    max_mismatch_mva: float | None = None
+    buses: tuple[BusResult, ...] = ()
+    generators: tuple[SourceResult, ...] = ()
+    converters: tuple[ConverterResult, ...] = ()
+    statcoms: tuple[StationResult, ...] = ()
+    svcs: tuple[SvcResult, ...] = ()
+    wind_farms: tuple[FarmResult, ...] = ()
+    dc_buses: tuple[DcBusResult, ...] = ()
+    branches: tuple[BranchResult, ...] = ()
+    dc_lines: tuple[LineResult, ...] = ()
+    broken_limits: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def flow_result(state: FlowState) -> FlowResult:
+    network = state.network
+    grid, base, sources = network.grid, network.base_mva, network.sources
+    common = _sources(state)
+    stations = _stations(state, common[sources.stations])
+    load, draw_mw = (state.settings.load * base).tolist(), (state.valves.draw * base).tolist()
+    susceptance = (state.q / state.vm[sources.bus] ** 2)[sources.svcs].tolist()
+    return FlowResult(
+        status=Status.SOLVED,
+        losses_mw=state.losses * base,
+        max_mismatch_mva=mismatch(state) * base,
+        buses=tuple(
+            BusResult(id=bus.id, vm_pu=vm, va_deg=degrees(va), load_mw=s.real, load_mvar=s.imag)
+            for bus, vm, va, s in zip(grid.buses, state.vm.tolist(), state.va, load, strict=True)
+        ),
+        generators=common[sources.units],
+        converters=tuple(
+            ConverterResult(**vars(stations[k]), dc_bus=converter.dc_bus, p_dc_mw=draw_mw[k])
+            for k, converter in enumerate(grid.converters)
+        ),
+        statcoms=stations[len(grid.converters) :],
+        svcs=tuple(
+            SvcResult(**vars(svc), b_pu=b)
+            for svc, b in zip(common[sources.svcs], susceptance, strict=True)
+        ),
+        wind_farms=tuple(
+            FarmResult(
+                **vars(output),
+                available_mw=farm.available_mw,
+                curtailed_mw=max(farm.available_mw - output.p_mw, 0.0),
+            )
+            for output, farm in zip(common[sources.farms], grid.farms, strict=True)
+        ),
+        dc_buses=tuple(
+            DcBusResult(id=bus.id, v_pu=v)
+            for bus, v in zip(grid.dc_buses, state.vdc.tolist(), strict=True)
+        ),
+        branches=_branches(state),
+        dc_lines=_dc_lines(state),
+        warnings=grid.warnings,
+    )
+
+
+def _sources(state: FlowState) -> tuple[SourceResult, ...]:
+    base, sources = state.network.base_mva, state.network.grid.sources
+    sides = state.limited or (0,) * len(sources)
+    return tuple(
+        SourceResult(
+            name=source.name,
+            bus=source.bus,
+            p_mw=float(p) * base,
+            q_mvar=float(q) * base,
+            at_q_limit={1: "max", -1: "min"}.get(side),
+        )
+        for source, p, q, side in zip(sources, state.p, state.q, sides, strict=True)
+    )
+
+
+def _stations(state: FlowState, common: tuple[SourceResult, ...]) -> tuple[StationResult, ...]:
+    base, valves = state.network.base_mva, state.valves
+    losses, modulation = state.station_losses, state.modulation
+    return tuple(
+        StationResult(
+            **vars(source),
+            loss_mw=float(losses[k]) * base,
+            valve_loss_mw=float(valves.draw[k] - valves.p[k]) * base,
+            valve_vm_pu=float(np.sqrt(valves.voltage_squared[k])),
+            current_pu=float(valves.current[k]),
+            modulation_index=float(modulation[k]),
+        )
+        for k, source in enumerate(common)
+    )
+
+
+def _branches(state: FlowState) -> tuple[BranchResult, ...]:
+    ends = (state.branch_power.T * state.network.base_mva).tolist()
+    return tuple(
+        BranchResult(
+            **vars(_line(branch.name, branch.from_bus, branch.to_bus, branch.rating_mva, *power)),
+            q_from_mvar=power[0].imag,
+            q_to_mvar=power[1].imag,
+        )
+        for branch, power in zip(state.network.grid.branches, ends, strict=True)
+    )
+
+
+def _dc_lines(state: FlowState) -> tuple[LineResult, ...]:
+    ends = (state.dc_line_power.T * state.network.base_mva).tolist()
+    return tuple(
+        _line(line.name, line.from_bus, line.to_bus, line.rating_mw, *power)
+        for line, power in zip(state.network.grid.dc_lines, ends, strict=True)
+    )
+
+
+def _line(
+    name: str, from_bus: int, to_bus: int, rating: float, at_from: complex, at_to: complex
+) -> LineResult:
+    return LineResult(
+        name=name,
+        from_bus=from_bus,
+        to_bus=to_bus,
+        p_from_mw=at_from.real,
+        p_to_mw=at_to.real,
+        loss_mw=at_from.real + at_to.real,
+        loading=max(abs(at_from), abs(at_to)) / rating if 0 < rating < np.inf else None,
+    )

@@ -36,8 +36,8 @@ class AcNetwork:
 
     def power(self, voltage: Complexes) -> Complexes:
         """What each bus sends into its branches and shunts."""
-        sent: Complexes = voltage * (self._admittance @ voltage).conj()
-        return sent
+        current: Complexes = self._admittance @ voltage  # type: ignore[assignment]
+        return voltage * current.conj()
 
     def derivatives(self, voltage: Complexes, vm: Floats) -> tuple[Complexes, Complexes]:
         """Of `power` by angle and by magnitude, at (`rows`, `columns`)."""

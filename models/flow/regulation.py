@@ -118,7 +118,7 @@ class Regulation:
             of_leader=-share,
             leader=leader,
             of_voltage=leads + sources.ac_droop,
-            of_setpoint=1.0 * ~sources.holds_voltage,
+            of_setpoint=(~sources.holds_voltage).astype(float),
             offset=follows * self._middle - share * self._middle[leader],
         )
         fixed_limit = np.where(side > 0, sources.q_max, sources.q_min)

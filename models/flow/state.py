@@ -31,7 +31,8 @@ class FlowState:
 
     @cached_property
     def voltage(self) -> Complexes:
-        return self.vm * np.exp(1j * self.va)
+        phasors: Complexes = self.vm * np.exp(1j * self.va)
+        return phasors
 
     @cached_property
     def branch_power(self) -> Complexes:

@@ -79,7 +79,8 @@ class SiteModel:
     def rounded(self, setpoints: Floats) -> Floats:
         """Setpoints as they are published: in range, and in whole steps."""
         whole: Floats = np.rint(setpoints * self.steps_per_unit) / self.steps_per_unit
-        return whole.clip(self.minimum, self.maximum) + 0.0  # the sum turns -0.0 into 0.0
+        whole += 0.0  # turns -0.0 into 0.0
+        return whole.clip(self.minimum, self.maximum)
 
     def _with_inputs(self, inputs: Floats) -> Floats:
         stack, slots = self._stack.copy(), self._measured_slots

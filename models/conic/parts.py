@@ -1,0 +1,89 @@
+"""What device models and problems are written in."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.sparse import csr_array
+
+from gridhelm.models.arrays import Floats, Indices
+from gridhelm.models.conic.relations import Relation
+
+# A convex constraint as cvxpy takes it, or a relation that the rounds make exact.
+Rule = cp.Constraint | Relation
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Least `objective` under the `rules`.
+
+    `price` is about what a per unit of power is worth in the objective. `damped` holds the
+    squared voltages, which a round is charged for moving.
+    """
+
+    objective: cp.Expression
+    rules: list[Rule]
+    damped: cp.Expression
+    price: float = 1.0
+
+
+def times(factors: Floats, values: cp.Expression) -> cp.Expression:
+    product: cp.Expression = cp.multiply(factors, values)
+    return product
+
+
+def total(values: cp.Expression) -> cp.Expression:
+    result: cp.Expression = cp.sum(values)
+    return result
+
+
+def joined(parts: Iterable[cp.Expression]) -> cp.Expression:
+    result: cp.Expression = cp.hstack(list(parts))
+    return result
+
+
+def summed_at(positions: Indices, values: cp.Expression, length: int) -> cp.Expression:
+    """A vector of the given length, with each value added at its position."""
+    count = len(positions)
+    matrix = csr_array((np.ones(count), (positions, np.arange(count))), shape=(length, count))
+    result: cp.Expression = cp.Constant(matrix) @ values
+    return result
+
+
+def within(
+    values: cp.Expression, low: Floats, high: Floats, per: cp.Expression | None = None
+) -> list[Rule]:
+    """low <= values / per <= high, for the finite limits.
+
+    Equal limits become an equation, as an interior-point solver needs room between the others.
+    """
+
+    def limit(bound: Floats, chosen: Indices) -> cp.Expression | Floats:
+        return bound[chosen] if per is None else times(bound[chosen], per[chosen])
+
+    fixed = np.flatnonzero(low == high)
+    floored = np.flatnonzero(np.isfinite(low) & (low != high))
+    capped = np.flatnonzero(np.isfinite(high) & (low != high))
+    rules: list[Rule] = []
+    if len(fixed):
+        rules.append(values[fixed] == limit(low, fixed))
+    if len(floored):
+        rules.append(values[floored] >= limit(low, floored))
+    if len(capped):
+        rules.append(values[capped] <= limit(high, capped))
+    return rules
+
+
+def squared_within(
+    w: cp.Expression, low: Floats, high: Floats, per: cp.Expression | None = None
+) -> list[Rule]:
+    """Limits on a magnitude, applied to its square. The cones already keep that above zero."""
+    return within(w, np.where(low > 0, low**2, -np.inf), high**2, per)
+
+
+def value_of(expression: cp.Expression) -> Floats:
+    """An expression's value in the solution that was last loaded."""
+    if not expression.size:
+        return np.zeros(0)
+    return np.array(expression.value, dtype=float)

@@ -1,0 +1,172 @@
+"""A problem in Clarabel's form: compiled by cvxpy once, then solved with each round's rows.
+
+cvxpy compiles the convex rules, and the affine map from the solver's variables to the arguments
+of the relations. A round only multiplies that map by its own few coefficients. Passing those
+through cvxpy parameters instead would take gigabytes on a large grid.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from types import SimpleNamespace
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy import sparse
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.conic.parts import Problem, joined
+from gridhelm.models.conic.relations import Relation, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The arguments of each relation, and the damped values."""
+
+    arguments: tuple[Floats, ...]
+    damped: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """One conic solve. Values are in units of `Problem.price`, less the objective's constant."""
+
+    verdict: str  # Clarabel's
+    point: Point
+    forces: tuple[Floats, ...]
+    objective: float  # without penalties
+    dual_bound: float
+    x: Floats
+    z: Floats  # of the convex rules
+
+    @property
+    def usable(self) -> bool:
+        return self.verdict in ("Solved", "AlmostSolved")
+
+    @property
+    def infeasible(self) -> bool:
+        return self.verdict in ("PrimalInfeasible", "AlmostPrimalInfeasible")
+
+
+class Program:
+    """Call `refresh` after changing a parameter, and `load` to read an answer through cvxpy."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.price = problem.price
+        self.relations = [r for r in problem.rules if isinstance(r, Relation) and len(r.size)]
+        convex = [r for r in problem.rules if isinstance(r, cp.Constraint) and r.size]
+        watched = joined([*(a for r in self.relations for a in r.arguments), problem.damped])
+        sizes = (len(r.arguments) * len(r.size) for r in self.relations)
+        self._starts = list(accumulate(sizes, initial=0))
+        self._watched_size = watched.size
+        # The last inequality is never imposed: its rows are taken out and serve as the map.
+        objective = cp.Minimize(problem.objective / problem.price)
+        self._problem = cp.Problem(objective, [*convex, cp.NonNeg(watched)])
+        self.refresh()
+
+    def refresh(self) -> None:
+        data, self._chain, self._inverse = self._problem.get_problem_data(
+            cp.CLARABEL, solver_opts={}
+        )
+        dims, matrix, size = data["dims"], sparse.csr_array(data["A"]), len(data["c"])
+        end = dims.zero + dims.nonneg
+        watched = slice(end - self._watched_size, end)
+        self._kept = np.ones(matrix.shape[0], dtype=bool)
+        self._kept[watched] = False
+        self._map, self._offset = -matrix[watched], data["b"][watched]
+        self._a, self._b, self._c = matrix[self._kept], data["b"][self._kept], data["c"]
+        self._p = sparse.csc_array(data.get("P", (size, size)))
+        self._upper_p = sparse.triu(self._p, format="csc")
+        self._damped = self._map[self._starts[-1] :]
+        self._damping_p = sparse.triu(self._damped.T @ self._damped, format="csc")
+        kept_dims = SimpleNamespace(**{**vars(dims), "nonneg": watched.start - dims.zero})
+        self._cones = dims_to_solver_cones(kept_dims)  # type: ignore[no-untyped-call]
+
+    def solve(
+        self,
+        rows: Sequence[Rows],
+        *,
+        accuracy: float,
+        damping: float = 0.0,
+        centre: Floats | None = None,
+    ) -> Answer:
+        """Add the rows of each relation, and the cost damping / 2 * |damped - centre|^2."""
+        added, constants, cones = self._stacked(rows)
+        pull = np.zeros(self._watched_size - self._starts[-1])
+        if centre is not None:
+            pull = damping * (self._offset[self._starts[-1] :] - centre)
+        cost = np.concatenate([*(block.cost.ravel() for block in rows), pull])
+        solution = _run_clarabel(
+            self._upper_p + damping * self._damping_p,
+            self._c + cost @ self._map,
+            sparse.vstack([self._a, -(added @ self._map)], format="csr").tocsc(),
+            np.concatenate([self._b, added @ self._offset + constants]),
+            self._cones + cones,
+            accuracy=accuracy,
+        )
+        x, z = np.array(solution.x), np.array(solution.z)
+        watched = self._map @ x + self._offset
+        return Answer(
+            verdict=str(solution.status),
+            point=Point(self._split(watched), watched[self._starts[-1] :]),
+            forces=tuple(force[0] for force in self._split(z[len(self._b) :] @ added)),
+            objective=float(self._c @ x + x @ (self._p @ x) / 2),
+            dual_bound=solution.obj_val_dual,
+            x=x,
+            z=z[: len(self._b)],
+        )
+
+    def load(self, answer: Answer) -> float:
+        """Give cvxpy's variables and constraints their values; return the objective's."""
+        z = np.zeros(len(self._kept))
+        z[self._kept] = answer.z * self.price
+        solution = SimpleNamespace(
+            status="Solved", x=answer.x, z=z, obj_val=answer.objective, solve_time=0, iterations=0
+        )
+        self._problem.unpack_results(solution, self._chain, self._inverse)
+        return float(self._problem.value) * self.price
+
+    def _split(self, watched: Floats) -> tuple[Floats, ...]:
+        spans = zip(self.relations, self._starts, self._starts[1:], strict=False)
+        return tuple(watched[start:end].reshape(-1, len(r.size)) for r, start, end in spans)
+
+    def _stacked(self, rows: Sequence[Rows]) -> tuple[sparse.csr_array, Floats, list[Any]]:
+        """All rows as one matrix over the arguments, with each element's rows together."""
+        values, row_numbers, columns = [np.zeros(0)], [np.zeros(0, int)], [np.zeros(0, int)]
+        constants, cones, height = [np.zeros(0)], [], 0
+        for block, start in zip(rows, self._starts, strict=False):
+            elements = np.flatnonzero(block.included)
+            terms = block.terms[:, :, elements]
+            row, argument, element = np.nonzero(terms)
+            values.append(terms[row, argument, element])
+            row_numbers.append(height + element * len(terms) + row)
+            columns.append(start + argument * len(block.included) + elements[element])
+            constants.append(block.constants[:, elements].T.ravel())
+            height += len(constants[-1])
+            if block.is_cone:
+                cones += [clarabel.SecondOrderConeT(len(terms))] * len(elements)
+            else:
+                cones.append(clarabel.NonnegativeConeT(len(constants[-1])))
+        matrix = sparse.csr_array(
+            (np.concatenate(values), (np.concatenate(row_numbers), np.concatenate(columns))),
+            shape=(height, self._watched_size),
+        )
+        return matrix, np.concatenate(constants), cones
+
+
+def _run_clarabel(*data: object, accuracy: float) -> Any:
+    """A new solver each time, so that no answer depends on what was solved before."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.direct_solve_method = "qdldl"
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+    # Refinement takes half of the time, and few problems need it.
+    settings.iterative_refinement_enable = False
+    solution = clarabel.DefaultSolver(*data, settings).solve()
+    if str(solution.status) not in ("Solved", "PrimalInfeasible"):
+        settings.iterative_refinement_enable = True
+        solution = clarabel.DefaultSolver(*data, settings).solve()
+    return solution

@@ -1,0 +1,103 @@
+"""What a dispatch is chosen for. Each function gives a whole problem."""
+
+import cvxpy as cp
+import numpy as np
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.conic.controls import VAC, VDC, P, Q
+from gridhelm.models.conic.parts import Problem, times, total, within
+from gridhelm.models.conic.units import generation_cost
+from gridhelm.models.conic.wind import curtailment
+from gridhelm.models.problems.dispatch import Dispatch
+from gridhelm.models.problems.schedule import Schedule
+
+# Were a lost MW no dearer than a curtailed one, it would pay to burn wind in the network.
+LOSS_PRICE = 1.1
+
+# Weights of the squares that make a site's optimum unique, per unit squared.
+_POWER_EVENNESS = 0.01
+_VOLTAGE_EVENNESS = 0.01
+
+
+def least_cost(dispatch: Dispatch) -> Problem:
+    """In the case's currency per hour."""
+    cost = generation_cost(dispatch.present)
+    return dispatch.problem(cost.per_hour, cost.rules, cost.price)
+
+
+def least_losses(dispatch: Dispatch) -> Problem:
+    """In MW."""
+    base_mva = dispatch.scope.network.base_mva
+    # A further MW of flow adds about a twentieth of a MW to the losses.
+    return dispatch.problem(base_mva * dispatch.present.losses(), [], base_mva / 20)
+
+
+def least_curtailment(dispatch: Dispatch) -> Problem:
+    """In curtailed MW, with losses at their price."""
+    base_mva = dispatch.scope.network.base_mva
+    return dispatch.problem(base_mva * _waste(dispatch), [], base_mva)
+
+
+def least_curtailment_around(dispatch: Dispatch, schedule: Schedule) -> Problem:
+    """In curtailed MW, with losses and redispatch at their prices."""
+    base_mva = dispatch.scope.network.base_mva
+    moved = dispatch.setpoints.p[schedule.units] - schedule.p
+    priced = np.flatnonzero(schedule.price)
+    redispatch = total(times(schedule.price[priced], cp.abs(moved[priced])))
+    objective = _waste(dispatch) + redispatch + _unevenness(dispatch, schedule)
+    limits = within(moved, -schedule.down, schedule.up)
+    return dispatch.problem(base_mva * objective, limits, base_mva)
+
+
+def cheapest_schedule(dispatch: Dispatch, schedule: Schedule) -> Problem:
+    """Least cost, where a unit that the site schedules stays there; NaN marks the others.
+
+    A little waste and unevenness is priced in, to decide between units of equal or no cost.
+    """
+    cost = generation_cost(dispatch.present)
+    given = np.flatnonzero(np.isfinite(schedule.p))
+    p = dispatch.setpoints.p[schedule.units]
+    tie_break = _waste(dispatch) + _squares(np.full(p.size, _POWER_EVENNESS), p)
+    units = dispatch.scope.present.sources
+    kept = np.clip(schedule.p, units.p_min[schedule.units], units.p_max[schedule.units])
+    rules = [*cost.rules, p[given] == kept[given]]
+    weight = 1e-3 if _has_costs(dispatch) else 1.0
+    return dispatch.problem(cost.per_hour + weight * cost.price * tie_break, rules, cost.price)
+
+
+def _has_costs(dispatch: Dispatch) -> bool:
+    return any(unit.cost for unit in dispatch.scope.network.grid.units)
+
+
+def _waste(dispatch: Dispatch) -> cp.Expression:
+    curtailed = total(curtailment(dispatch.present, dispatch.available))
+    waste: cp.Expression = curtailed + LOSS_PRICE * dispatch.present.losses()
+    return waste
+
+
+def _unevenness(dispatch: Dispatch, schedule: Schedule) -> cp.Expression:
+    """Strictly convex in every free setpoint, so that the optimum moves smoothly with the inputs.
+
+    Farms that are otherwise alike share curtailment in proportion to their ratings.
+    """
+    setpoints, sources = dispatch.setpoints, dispatch.scope.network.sources
+    weight = setpoints.free * np.array([[_POWER_EVENNESS]] * 2 + [[_VOLTAGE_EVENNESS]] * 2)
+    centre = np.zeros(len(sources.bus))
+    centre[schedule.units] = schedule.p
+    farms = weight[P, sources.farms] / np.maximum(sources.p_max[sources.farms], 1e-3)
+    weight[P, sources.farms] = 0.0
+    unevenness: cp.Expression = (
+        _squares(weight[P], setpoints.p - centre)
+        + _squares(farms, curtailment(dispatch.present, dispatch.available))
+        + _squares(weight[Q], setpoints.q)
+        + _squares(weight[VAC], setpoints.w_ac - 1)
+        + _squares(weight[VDC], setpoints.w_dc - 1)
+    )
+    return unevenness
+
+
+def _squares(weights: Floats, values: cp.Expression) -> cp.Expression:
+    counted = np.flatnonzero(weights)
+    if not len(counted):
+        return cp.Constant(0.0)
+    return total(times(weights[counted], cp.square(values[counted])))

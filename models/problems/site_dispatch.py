@@ -1,0 +1,105 @@
+"""A site's setpoints for any inputs, from a problem that is compiled once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.conic.program import Program
+from gridhelm.models.conic.sequential import Effort, Outcome, solve
+from gridhelm.models.flow.regulation import QLimits, Regulation
+from gridhelm.models.grid.network import Settings
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site_model import SiteModel
+from gridhelm.models.problems.dispatch import Dispatch
+from gridhelm.models.problems.objectives import cheapest_schedule, least_curtailment_around
+from gridhelm.models.problems.schedule import Schedule, stated_schedule
+from gridhelm.models.problems.scopes import site_scope
+from gridhelm.models.studies.results import Status
+
+_EFFORT = Effort(error_pu=3e-5, progress=1e-6, accuracy=1e-7, rounds=30, patience=2)
+
+
+@dataclass(frozen=True, eq=False)
+class SiteDispatch:
+    """Setpoints are in the order of `Site.channels`, unrounded, and None unless solved.
+
+    A farm's limit is its dispatched output.
+    """
+
+    status: Status
+    setpoints: Floats | None = None
+    reason: str = ""
+    curtailed_mw: float = 0.0
+    losses_mw: float = 0.0
+    rounds: int = 0
+
+
+class SiteDispatcher:
+    """Least curtailment, losses and redispatch; with `stressed`, keeping the site's margin.
+
+    Every solve starts from the solution at nominal inputs, so none depends on an earlier one.
+    One instance must not be used by two threads at once.
+    """
+
+    def __init__(self, site: Site, *, stressed: bool = True) -> None:
+        self.model = model = SiteModel(site)
+        self._schedule = site_schedule(model)
+        scope = site_scope(model, site.margin if stressed else 0.0)
+        self._dispatch = Dispatch(scope, nominal_conditions(model))
+        self._program = Program(least_curtailment_around(self._dispatch, self._schedule))
+        self._start = solve(self._program, _EFFORT, self._dispatch.is_exact).point
+        self._setpoint_of = Regulation(model.network, QLimits.NONE).setpoint_of
+
+    @property
+    def schedule_mw(self) -> dict[str, float]:
+        """What each commanded unit is redispatched around."""
+        network, schedule = self.model.network, self._schedule
+        pairs = zip(schedule.units, schedule.p.tolist(), strict=True)
+        return {network.grid.units[k].name: p * network.base_mva for k, p in pairs}
+
+    def solve(self, inputs: Floats) -> SiteDispatch:
+        if not np.isfinite(inputs).all():
+            return SiteDispatch(Status.INFEASIBLE, reason="an input is not a finite number")
+        conditions = self.model.conditions(inputs)
+        self._dispatch.assume(conditions)
+        self._program.refresh()
+        outcome = solve(self._program, _EFFORT, self._dispatch.is_exact, self._start)
+        if outcome.status is not Status.SOLVED:
+            return SiteDispatch(outcome.status, reason=outcome.reason, rounds=outcome.rounds)
+        return self._report(outcome, conditions)
+
+    def _report(self, outcome: Outcome, conditions: Settings) -> SiteDispatch:
+        model, present = self.model, self._dispatch.solution()[0]
+        farms, base_mva = model.network.sources.farms, model.network.base_mva
+        # Regulators on one bus agree to the solver's accuracy, which rounding could magnify.
+        settings = replace(present.settings, vac=present.settings.vac[self._setpoint_of])
+        curtailed = np.maximum(conditions.p[farms] - settings.p[farms], 0.0)
+        return SiteDispatch(
+            Status.SOLVED,
+            np.clip(model.setpoints(settings), model.minimum, model.maximum),
+            curtailed_mw=float(curtailed.sum()) * base_mva,
+            losses_mw=present.losses * base_mva,
+            rounds=outcome.rounds,
+        )
+
+
+def nominal_conditions(model: SiteModel) -> Settings:
+    return model.conditions(model.nominal_inputs)
+
+
+def site_schedule(model: SiteModel) -> Schedule:
+    """Units that the site does not schedule get their least-cost power at nominal inputs.
+
+    That dispatch keeps no margin. Should there be none, they get the case's own power.
+    """
+    schedule = stated_schedule(model)
+    missing = np.isnan(schedule.p)
+    if not missing.any():
+        return schedule
+    settings = nominal_conditions(model)
+    dispatch = Dispatch(site_scope(model, 0.0), settings)
+    program = Program(cheapest_schedule(dispatch, schedule))
+    if solve(program, Effort(), dispatch.is_exact).status is Status.SOLVED:
+        settings = dispatch.solution()[0].settings
+    return replace(schedule, p=np.where(missing, settings.p[schedule.units], schedule.p))

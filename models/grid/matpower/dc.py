@@ -95,14 +95,14 @@ def _converter(row: Row, name: str, station: Station, base_mva: float) -> Conver
         vdc_pu=row["Vdcset"] or 1.0,
         in_service=in_service,
     )
-    if dc_control not in (DcControl.DROOP, DcControl.AC_SIDE_DROOP):
+    if dc_control is DcControl.DROOP:
+        p_mw, droop = row["Pdcset"], row["droop"]
+    elif dc_control is DcControl.AC_SIDE_DROOP:
+        # Only PowerModelsACDC has this mode, so its unit holds: pu volts per pu of power.
+        p_mw, droop = -row["Pacset"], row["droop"] / base_mva
+    else:
         return converter
-    return replace(
-        converter,
-        p_mw=row["Pdcset"] if dc_control is DcControl.DROOP else -row["Pacset"],
-        droop_pu_per_mw=row["droop"],
-        dead_band_pu=row.get("dVdcset", 0.0),
-    )
+    return replace(converter, p_mw=p_mw, droop_pu_per_mw=droop, dead_band_pu=row["dVdcset"])
 
 
 def _station(row: Row, base_mva: float, dc_kv: float, poles: int) -> Station:

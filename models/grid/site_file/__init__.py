@@ -1,0 +1,101 @@
+"""site.toml: a case, and all that a control room adds to it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from gridhelm.models.errors import InputError
+from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.matpower import read_case
+from gridhelm.models.grid.site import BackOff, PlantModel, Site, Timing
+from gridhelm.models.grid.site_file import operation
+from gridhelm.models.grid.site_file.axes import axes
+from gridhelm.models.grid.site_file.channels import channels
+from gridhelm.models.grid.site_file.document import Document, stated
+from gridhelm.models.grid.site_file.equipment import KINDS, equipped
+from gridhelm.models.grid.site_file.points import load_groups, points
+from gridhelm.models.grid.site_file.schema import GridFile, SiteFile
+from gridhelm.models.grid.topology import energised
+
+__all__ = ["case_path", "read_site", "read_site_case"]
+
+
+def read_site(path: Path) -> Site:
+    """The site in a file, or an `InputError` with every problem that can be found in it."""
+    document = Document(path)
+    file = document.read(SiteFile)
+    timing = _timing(file, document)
+    case = operation.with_units_regulating(_case(file, document))
+    grid = operation.with_participation(equipped(case, file, document), file)
+    # What is energised cannot be told while equipment is faulty.
+    is_sound = not any(document.is_faulty(table) for table in KINDS)
+    live = energised(grid) if is_sound else grid
+    if is_sound:
+        operation.check_supply(grid, live, document)
+    operation.check_current_limits(grid, document)
+    live = live if not any(document.is_faulty(table) for table in KINDS) else grid
+    commands = tuple(channels(grid, file, document))
+    groups = tuple(load_groups(grid, live, file, document))
+    telemetry = points(live, groups, commands, file, document)
+    site = Site(
+        name=file.name,
+        grid=replace(grid, name=file.name, warnings=(*grid.warnings, *_warnings(file))),
+        margin=file.margin,
+        ratings_under_stress=file.ratings_under_stress,
+        points=tuple(telemetry.values()),
+        load_groups=groups,
+        channels=commands,
+        redispatch=tuple(operation.redispatch(grid, file, document)),
+        wind_rules=tuple(operation.wind_rules(grid, file, document)),
+        axes=axes(grid, telemetry, file, document),
+        back_off=BackOff(**stated(file.back_off, BackOff)),
+        timing=timing,
+        plant=PlantModel(**stated(file.plant, PlantModel)),
+    )
+    document.raise_problems()
+    return site
+
+
+def case_path(site: Path) -> Path:
+    """The case that a valid site file names."""
+    return site.parent / Document(site).read(SiteFile).case
+
+
+def read_site_case(path: Path) -> Grid:
+    """A site's case: a MATPOWER file, or a TOML file of a site's equipment tables."""
+    if path.suffix.lower() != ".toml":
+        return read_case(path, raise_current_limits=False)
+    document = Document(path)
+    grid = equipped(Grid(name=path.stem, buses=()), document.read(GridFile), document)
+    document.raise_problems()
+    return grid
+
+
+def _case(file: SiteFile, document: Document) -> Grid:
+    if document.is_faulty("case"):
+        document.raise_problems()
+    try:
+        return read_site_case(document.path.parent / file.case)
+    except InputError as error:
+        document.refuse(("case",), f"{file.case!r} cannot be used")
+        raise InputError([*document.problems.values(), *error.problems]) from None
+
+
+def _timing(file: SiteFile, document: Document) -> Timing:
+    timing = Timing(**stated(file.timing, Timing))
+    for key, wait_s in (
+        ("renew_after_s", timing.renew_after_s),
+        ("max_decisions_per_s", 1 / timing.max_decisions_per_s),
+    ):
+        if wait_s >= timing.valid_for_s:
+            document.refuse(
+                ("timing", key),
+                f"setpoints would be renewed after {wait_s:g} s, but valid_for_s lets them "
+                f"expire after {timing.valid_for_s:g} s",
+            )
+    return timing
+
+
+def _warnings(file: SiteFile) -> list[str]:
+    if file.margin <= 1:
+        return []
+    return [f"margin is a fraction: {file.margin:g} asks for {100 * file.margin:g} % more load"]

@@ -1,0 +1,111 @@
+"""How a site's units and farms are run, and what a grid needs before it can be run at all."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import isfinite
+
+from gridhelm.models.grid.elements import AcControl, DcControl, Grid, Unit
+from gridhelm.models.grid.site import Redispatch, WindRule
+from gridhelm.models.grid.site_file.document import Document, stated
+from gridhelm.models.grid.site_file.equipment import key_of
+from gridhelm.models.grid.site_file.schema import SiteFile, UnitTable
+from gridhelm.models.grid.topology import HOLDS_DC_VOLTAGE, dc_grids
+from gridhelm.models.grid.validation import rated_current_pu
+
+HEADROOM = 0.05  # of a farm's rating
+FALLBACK = 0.25  # likewise
+
+_ONLY_WHEN_COMMANDED = (
+    *("schedule_mw", "up_mw", "down_mw", "price"),
+    *("ramp_mw_per_s", "ramp_mvar_per_s", "ramp_pu_per_s"),
+)
+
+
+def is_commanded(unit: Unit, file: SiteFile) -> bool:
+    choice = file.units[unit.name].commanded if unit.name in file.units else None
+    return unit.in_service and (file.command_units if choice is None else choice)
+
+
+def with_units_regulating(case: Grid) -> Grid:
+    """A site's units hold their voltage, whatever type the case gives their buses."""
+    return replace(case, units=tuple(replace(u, ac_control=AcControl.VOLTAGE) for u in case.units))
+
+
+def with_participation(grid: Grid, file: SiteFile) -> Grid:
+    """Stated shares stand alone: mixed with defaults in MW, a share of 0.5 would count for nothing."""
+    if any(unit.participation for unit in grid.units):
+        return grid
+
+    def shared(unit: Unit) -> Unit:
+        span_mw = unit.p_max_mw - unit.p_min_mw
+        excused = "participation" in stated(file.units.get(unit.name), Unit)
+        takes_part = is_commanded(unit, file) and isfinite(span_mw) and not excused
+        return replace(unit, participation=span_mw) if takes_part else unit
+
+    return replace(grid, units=tuple(map(shared, grid.units)))
+
+
+def redispatch(grid: Grid, file: SiteFile, document: Document) -> Iterator[Redispatch]:
+    for unit in (unit for unit in grid.units if unit.in_service):
+        entry = file.units.get(unit.name) or UnitTable()
+        if not is_commanded(unit, file):
+            for key in (key for key in _ONLY_WHEN_COMMANDED if key in entry.model_fields_set):
+                document.refuse((*key_of(unit), key), "applies only to a commanded unit")
+            continue
+        rule = Redispatch(unit=unit.name, **stated(entry, Redispatch))
+        if rule.schedule_mw is not None and not unit.p_min_mw <= rule.schedule_mw <= unit.p_max_mw:
+            cause = f"is outside the unit's range, {unit.p_min_mw:g} to {unit.p_max_mw:g} MW"
+            document.refuse((*key_of(unit), "schedule_mw"), cause)
+        yield rule
+
+
+def wind_rules(grid: Grid, file: SiteFile, document: Document) -> Iterator[WindRule]:
+    for farm in (farm for farm in grid.farms if farm.in_service):
+        rule = WindRule(
+            farm=farm.name,
+            headroom_mw=HEADROOM * farm.rating_mw,
+            fallback_mw=FALLBACK * farm.rating_mw,
+        )
+        rule = replace(rule, **stated(file.farms.get(farm.name), WindRule))
+        if rule.fallback_mw > farm.rating_mw:
+            cause = f"is above rating_mw, {farm.rating_mw:g}"
+            document.refuse((*key_of(farm), "fallback_mw"), cause)
+        yield rule
+
+
+def check_current_limits(grid: Grid, document: Document) -> None:
+    for converter in (c for c in grid.converters if c.in_service):
+        limit = converter.station.current_max_pu
+        rated = rated_current_pu(converter.station, grid.base_mva)
+        if limit < rated * (1 - 1e-9):
+            document.refuse(
+                (*key_of(converter), "current_max_pu"),
+                f"the current limit (Imax) of {limit:g} pu is below the {rated:.6g} pu that the P "
+                "and Q limits need; raise it, or narrow p_min_mw, p_max_mw, q_min_mvar, q_max_mvar",
+            )
+
+
+def check_supply(grid: Grid, live: Grid, document: Document) -> None:
+    """Refuse what a study of a bare case would leave out or settle by itself."""
+    if not live.buses:
+        document.refuse(("units",), "no unit is in service, so nothing is energised")
+        return
+    energised = {source.name for source in live.sources}
+    for source in grid.sources:
+        if source.in_service and source.name not in energised:
+            document.refuse(
+                key_of(source),
+                f"is not energised: no unit feeds bus {source.bus} or its DC grid, directly or "
+                "through a grid-forming converter; connect it, or set in_service = false",
+            )
+    dc_grid = dc_grids(grid)
+    converters = [c for c in grid.converters if c.name in energised]
+    settled = {dc_grid[c.dc_bus] for c in converters if c.dc_control in HOLDS_DC_VOLTAGE}
+    for converter in converters:
+        if converter.dc_control is DcControl.POWER and dc_grid[converter.dc_bus] not in settled:
+            settled.add(dc_grid[converter.dc_bus])
+            document.refuse(
+                (*key_of(converter), "dc_control"),
+                f"no converter holds the voltage of the DC grid at DC bus {converter.dc_bus}; "
+                'give one of them dc_control = "vdc" or "droop"',
+            )

@@ -1,0 +1,260 @@
+"""The keys of a site file, format 1. A key that is left out keeps the case's value or a default.
+
+Keys that share a name with a field of a record set that field.
+"""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from gridhelm.models.grid.elements import AcControl, DcControl
+
+FORMAT = 1
+MAX_AXIS_VALUES = 1000
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+
+
+def _safe_name(name: str) -> str:
+    if not _NAME.fullmatch(name):
+        raise ValueError(
+            "a name goes into MQTT topics and metric labels, so it must be 1 to 64 letters "
+            "(A to Z), digits, '_' or '-', and begin with a letter or digit"
+        )
+    return name
+
+
+def _tag(name: str) -> str:
+    if not (0 < len(name) <= 128 and name.isprintable() and name == name.strip()):
+        raise ValueError("must be 1 to 128 printable characters, with no space at either end")
+    if name == "time":
+        raise ValueError("'time' is the first column of a recording, so no point can take it")
+    return name
+
+
+def _bus_number(key: str) -> str:
+    if not re.fullmatch(r"0|[1-9][0-9]{0,14}", key):
+        raise ValueError("a bus is named by its number")
+    return key
+
+
+Name = Annotated[str, AfterValidator(_safe_name)]
+BusKey = Annotated[str, AfterValidator(_bus_number)]
+BusNumber = Annotated[int, Field(ge=0, lt=10**15)]
+Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e12, le=1e12)]
+Positive = Annotated[float, Field(allow_inf_nan=False, gt=0, le=1e12)]
+NotNegative = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e12)]
+Rating = Annotated[float, Field(gt=0)]  # inf lifts the case's rating
+Voltage = Annotated[float, Field(allow_inf_nan=False, gt=0, le=2)]
+Fraction = Annotated[float, Field(allow_inf_nan=False, ge=0, le=0.5)]
+Seconds = Annotated[float, Field(allow_inf_nan=False, ge=0.001, le=1e7)]
+SecondsOrZero = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e7)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True, defer_build=True)
+
+
+class VoltageLimits(Table):
+    vmin_pu: Voltage | None = None
+    vmax_pu: Voltage | None = None
+
+
+class BusTable(VoltageLimits):
+    base_kv: NotNegative | None = None
+    reference: bool | None = None
+    in_service: bool | None = None
+    load_mw: Number | None = None
+    load_mvar: Number | None = None
+    shunt_mvar: Number | None = None
+
+
+class DcBusTable(VoltageLimits):
+    base_kv: NotNegative | None = None
+    load_mw: Number | None = None
+
+
+class LineTable(Table):
+    from_bus: BusNumber | None = None
+    to_bus: BusNumber | None = None
+    r_pu: Number | None = None
+    in_service: bool | None = None
+
+
+class BranchTable(LineTable):
+    x_pu: Number | None = None
+    b_pu: Number | None = None
+    tap: Positive | None = None
+    shift_deg: Number | None = None
+    rating_mva: Rating | None = None
+    angle_min_deg: Number | None = None
+    angle_max_deg: Number | None = None
+
+
+class DcLineTable(LineTable):
+    poles: Annotated[int, Field(ge=1, le=2)] | None = None
+    rating_mw: Rating | None = None
+
+
+class DeviceTable(Table):
+    bus: BusNumber | None = None
+    in_service: bool | None = None
+    ac_control: Annotated[AcControl, Field(strict=False)] | None = None
+    vac_pu: Voltage | None = None
+    q_mvar: Number | None = None
+    ac_droop_mvar_per_pu: Positive | None = None
+
+
+class RegulatorTable(DeviceTable):
+    ramp_mvar_per_s: Positive | None = None
+    ramp_pu_per_s: Positive | None = None
+
+
+class ReactiveLimits(Table):
+    q_min_mvar: Number | None = None
+    q_max_mvar: Number | None = None
+
+
+class ActivePower(Table):
+    p_mw: Number | None = None
+    p_min_mw: Number | None = None
+    p_max_mw: Number | None = None
+    ramp_mw_per_s: Positive | None = None
+
+
+class UnitTable(RegulatorTable, ReactiveLimits, ActivePower):
+    commanded: bool | None = None
+    participation: NotNegative | None = None
+    cost: Annotated[list[Number], Field(min_length=1, max_length=3)] | None = None
+    schedule_mw: Number | None = None
+    up_mw: NotNegative | None = None
+    down_mw: NotNegative | None = None
+    price: NotNegative | None = None
+
+
+class StationTable(RegulatorTable, ReactiveLimits):
+    rating_mva: Annotated[Number, Field(ge=1e-3)] | None = None
+    tap: Positive | None = None
+    transformer_r_pu: NotNegative | None = None
+    transformer_x_pu: NotNegative | None = None
+    filter_b_pu: Number | None = None
+    reactor_r_pu: NotNegative | None = None
+    reactor_x_pu: NotNegative | None = None
+    loss_idle_mw: NotNegative | None = None
+    loss_linear_pu: NotNegative | None = None
+    loss_rectifier_pu: NotNegative | None = None
+    loss_inverter_pu: NotNegative | None = None
+    current_max_pu: Positive | None = None
+    valve_vmin_pu: NotNegative | None = None
+    valve_vmax_pu: Voltage | None = None
+    nominal_modulation: Positive | None = None
+    modulation_min: NotNegative | None = None
+    modulation_max: Positive | None = None
+
+
+class ConverterTable(StationTable, ActivePower):
+    dc_bus: BusNumber | None = None
+    dc_control: Annotated[DcControl, Field(strict=False)] | None = None
+    vdc_pu: Voltage | None = None
+    droop_pu_per_mw: Positive | None = None
+    dead_band_pu: NotNegative | None = None
+
+
+class SvcTable(RegulatorTable):
+    b_min_mvar: Number | None = None
+    b_max_mvar: Number | None = None
+
+
+class FarmTable(DeviceTable, ReactiveLimits):
+    rating_mw: Positive | None = None
+    available_mw: NotNegative | None = None
+    ramp_mw_per_s: Positive | None = None
+    headroom_mw: NotNegative | None = None
+    fallback_mw: NotNegative | None = None
+
+
+class LoadGroupTable(Table):
+    buses: Annotated[list[BusNumber], Field(min_length=1)]
+
+
+class GatewayTable(Table):
+    devices: Annotated[list[str], Field(min_length=1)]
+
+
+class TelemetryTable(Table):
+    max_age_s: Seconds | None = None
+
+
+class PointTable(TelemetryTable):
+    name: Annotated[str, AfterValidator(_tag)] | None = None
+    minimum: Number | None = None
+    maximum: Number | None = None
+
+
+class AxisTable(Table):
+    values: Annotated[list[Number], Field(max_length=MAX_AXIS_VALUES)] | None = None
+    first: Number | None = None
+    last: Number | None = None
+    count: Annotated[int, Field(ge=2, le=MAX_AXIS_VALUES)] | None = None
+    of_nominal: bool = False
+
+
+def _list_as_values(axis: object) -> object:
+    return {"values": axis} if isinstance(axis, list) else axis
+
+
+class BackOffTable(Table):
+    margin: Fraction | None = None
+    voltage_pu: Fraction | None = None
+    rating: Fraction | None = None
+    power_mw: NotNegative | None = None
+
+
+class TimingTable(Table):
+    valid_for_s: Seconds | None = None
+    renew_after_s: Seconds | None = None
+    hold_for_s: SecondsOrZero | None = None
+    max_decisions_per_s: Annotated[Number, Field(ge=0.001, le=10_000)] | None = None
+    max_clock_skew_s: SecondsOrZero | None = None
+    ack_timeout_s: Seconds | None = None
+
+
+class PlantTable(Table):
+    lag_s: SecondsOrZero | None = None
+    noise: Fraction | None = None
+
+
+class GridFile(Table):
+    """The tables that describe equipment."""
+
+    format: int
+    voltage: VoltageLimits = VoltageLimits()
+    dc_voltage: VoltageLimits = VoltageLimits()
+    buses: dict[BusKey, BusTable] = Field(default_factory=dict)
+    branches: dict[Name, BranchTable] = Field(default_factory=dict)
+    dc_buses: dict[BusKey, DcBusTable] = Field(default_factory=dict)
+    dc_lines: dict[Name, DcLineTable] = Field(default_factory=dict)
+    units: dict[Name, UnitTable] = Field(default_factory=dict)
+    converters: dict[Name, ConverterTable] = Field(default_factory=dict)
+    statcoms: dict[Name, StationTable] = Field(default_factory=dict)
+    svcs: dict[Name, SvcTable] = Field(default_factory=dict)
+    farms: dict[Name, FarmTable] = Field(default_factory=dict)
+
+
+class SiteFile(GridFile):
+    name: Name
+    case: Annotated[str, Field(min_length=1)]
+    margin: Annotated[float, Field(allow_inf_nan=False, ge=0, le=10)] = 0.1
+    ratings_under_stress: bool = False
+    command_units: bool = True
+    load_groups: dict[Name, LoadGroupTable] = Field(default_factory=dict)
+    gateways: dict[Name, GatewayTable] = Field(default_factory=dict)
+    telemetry: TelemetryTable = TelemetryTable()
+    points: dict[str, PointTable] = Field(default_factory=dict)
+    axes: dict[str, Annotated[AxisTable, BeforeValidator(_list_as_values)]] = Field(
+        default_factory=dict
+    )
+    back_off: BackOffTable = BackOffTable()
+    timing: TimingTable = TimingTable()
+    plant: PlantTable = PlantTable()

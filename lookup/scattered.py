@@ -5,8 +5,6 @@ sum to one and cancel the offsets. Whatever is linear in the inputs, as the bala
 nearly is, then holds for the combination as it does for each row.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.optimize import nnls
 
@@ -18,20 +16,8 @@ _STIFFNESS = 1e3  # of reproducing the inputs, against preferring near rows
 _RIDGE = 1e-9
 
 
-def combinations(offsets: Floats) -> Iterator[Floats]:
-    """Interpolating weights if the rows surround the point, then those of a local fit."""
-    for method in (_interpolating, _fitted):
-        weights = method(offsets)
-        if (
-            weights is not None
-            and np.abs(weights).sum() <= _MOST_LEVERAGE
-            and np.linalg.norm(weights @ offsets) <= _MOST_RESIDUAL
-        ):
-            yield weights
-
-
-def _interpolating(offsets: Floats) -> Floats | None:
-    """Weights of no negative sign with the least weighted squared distance.
+def interpolating_weights(offsets: Floats) -> Floats | None:
+    """Weights of no negative sign with the least weighted squared distance, if there are any.
 
     They pick the Delaunay simplex around the point without triangulating. The dispatch problem
     is nearly convex, so such a mean of secure rows is nearly always secure.
@@ -44,10 +30,10 @@ def _interpolating(offsets: Floats) -> Floats | None:
         weights, _ = nnls(matrix, wanted)
     except (RuntimeError, np.linalg.LinAlgError):
         return None
-    return np.asarray(weights / weights.sum(), dtype=float)
+    return _if_sound(weights / weights.sum(), offsets)
 
 
-def _fitted(offsets: Floats) -> Floats:
+def fitted_weights(offsets: Floats) -> Floats | None:
     """The weights of a linear least-squares fit that trusts near rows most.
 
     With many inputs a point is seldom surrounded, and some weights must be negative.
@@ -57,4 +43,9 @@ def _fitted(offsets: Floats) -> Floats:
     centre = trust @ offsets
     spread = offsets - centre
     covariance = (spread.T * trust) @ spread + _RIDGE * np.eye(len(centre))
-    return np.asarray(trust * (1.0 - spread @ np.linalg.solve(covariance, centre)), dtype=float)
+    return _if_sound(trust * (1.0 - spread @ np.linalg.solve(covariance, centre)), offsets)
+
+
+def _if_sound(weights: Floats, offsets: Floats) -> Floats | None:
+    reproduces = np.linalg.norm(weights @ offsets) <= _MOST_RESIDUAL
+    return weights if reproduces and np.abs(weights).sum() <= _MOST_LEVERAGE else None

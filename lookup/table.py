@@ -1,6 +1,6 @@
 """A site's dispatch table: solved rows, and the targets that they suggest between them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from math import hypot, prod
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from gridhelm.lookup.lattice import Lattice
 from gridhelm.lookup.rows import Row
-from gridhelm.lookup.scattered import combinations
+from gridhelm.lookup.scattered import fitted_weights, interpolating_weights
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Quantity, Site
@@ -26,6 +26,7 @@ _NEAR_IF_FREE = 0.5  # Between rows that do not, only losses and redispatch are 
 _UNIT_DISTANCE_PU = 0.2
 
 _NEIGHBOURS_PER_INPUT = 6
+_MOST_REGIMES = 3
 _SOLVER_NOISE_MW = 0.02
 
 
@@ -100,15 +101,14 @@ class Table:
         simplex = self._simplex(place)
         if simplex is not None and self._usable[simplex[0]].all() and self._fits(place, simplex[0]):
             yield self._combined(inputs, *simplex)
-        slots, distances = self._neighbours(place)
-        if len(slots) > 1:
-            for weights in combinations(self._places[slots] - place):
-                used = weights != 0.0
-                reach = np.abs(weights) @ distances / np.abs(weights).sum()
-                if reach <= self._near(slots[used]):
-                    yield self._combined(inputs, slots[used], weights[used])
-        if len(slots) and distances[0] <= _VERY_NEAR:
-            yield self._combined(inputs, slots[:1], np.ones(1))
+        distances = np.sqrt(_squared_distances(self._places[: self._end], place))
+        within = np.flatnonzero(self._usable[: self._end] & (distances <= 2 * _NEAR_IF_FREE))
+        if not len(within):
+            return
+        yield from self._between_rows(inputs, place, within, distances)
+        nearest = _nearest(within, distances, 1)
+        if distances[nearest[0]] <= _VERY_NEAR:
+            yield self._combined(inputs, nearest, np.ones(1))
 
     def snapshot(self) -> "Table":
         """A copy that later rows do not change."""
@@ -149,20 +149,57 @@ class Table:
     def _near(self, slots: Indices) -> float:
         return _NEAR if self._curtails[slots].any() else _NEAR_IF_FREE
 
-    def _neighbours(self, place: Floats) -> tuple[Indices, Floats]:
-        """The nearest usable slots and their distances, nearest first."""
-        squares = _squared_distances(self._places[: self._end], place)
-        slots = np.flatnonzero(self._usable[: self._end] & (squares <= (2 * _NEAR_IF_FREE) ** 2))
+    def _between_rows(
+        self, inputs: Floats, place: Floats, within: Indices, distances: Floats
+    ) -> Iterator[Floats]:
+        """Combinations of near rows, with the least curtailment first.
+
+        While the same farms are curtailed the best dispatch is nearly linear in the inputs, and
+        where that changes it has a kink. So each such regime nearby gets a fit of its own.
+        """
         count = _NEIGHBOURS_PER_INPUT * (len(place) + 1)
-        if len(slots) > count:
-            slots = slots[np.argpartition(squares[slots], count)[:count]]
-        slots = slots[np.argsort(squares[slots], kind="stable")]
-        return slots, np.sqrt(squares[slots])
+        near = _nearest(within, distances, count)
+        regimes = {flags.tobytes(): flags for flags in self._curtails[near[: len(place) + 1]]}
+        targets = [self._blend(inputs, place, near, interpolating_weights)]
+        for flags in list(regimes.values())[:_MOST_REGIMES]:
+            alike = within[(self._curtails[within] == flags).all(axis=1)]
+            slots = _nearest(alike, distances, count)
+            targets.append(self._blend(inputs, place, slots, fitted_weights))
+        farms = self._model.wind_channels
+        yield from sorted((t for t in targets if t is not None), key=lambda t: -t[farms].sum())
+        mixed = (self._curtails[near] != self._curtails[near[0]]).any()
+        if mixed and (last := self._blend(inputs, place, near, fitted_weights)) is not None:
+            yield last
+
+    def _blend(
+        self,
+        inputs: Floats,
+        place: Floats,
+        slots: Indices,
+        weigh: Callable[[Floats], Floats | None],
+    ) -> Floats | None:
+        """These rows combined, unless they are too far away or ask for wind that is not there."""
+        offsets = self._places[slots] - place
+        weights = weigh(offsets) if len(slots) > 1 else None
+        if weights is None:
+            return None
+        used = weights != 0.0
+        slots, weights, offsets = slots[used], weights[used], offsets[used]
+        reach = np.average(np.linalg.norm(offsets, axis=1), weights=np.abs(weights))
+        if reach > self._near(slots):
+            return None
+        target, farms = self._combined(inputs, slots, weights), self._model.wind_channels
+        clipped_mw = abs((weights @ self._setpoints[slots] - target)[farms].sum())
+        return (
+            target
+            if clipped_mw <= _DUPLICATE * self._scale.max() + self._rounding_mw.sum()
+            else None
+        )
 
     def _combined(self, inputs: Floats, slots: Indices, weights: Floats) -> Floats:
         model = self._model
-        target: Floats = weights @ self._setpoints[slots]
-        target = np.minimum(np.maximum(target, model.minimum), model.maximum)
+        mean = weights @ self._setpoints[slots]
+        target: Floats = np.minimum(np.maximum(mean, model.minimum), model.maximum)
         available = model.available_mw(inputs)
         output = np.minimum(target[model.wind_channels], available)
         curtailed = self._curtails[slots].any(axis=0) & (available - output > self._rounding_mw)
@@ -229,3 +266,10 @@ def _input_scales(site: Site) -> Floats:
 def _squared_distances(places: Floats, place: Floats) -> Floats:
     offsets = places - place
     return np.asarray(np.einsum("ij,ij->i", offsets, offsets), dtype=float)
+
+
+def _nearest(slots: Indices, distances: Floats, count: int) -> Indices:
+    """The nearest of these slots, nearest first."""
+    if len(slots) > count:
+        slots = slots[np.argpartition(distances[slots], count)[:count]]
+    return slots[np.argsort(distances[slots], kind="stable")]

@@ -68,8 +68,9 @@ class Program:
         self.refresh()
 
     def refresh(self) -> None:
+        # The backend that cvxpy picks for many parameters fails on empty expressions.
         data, self._chain, self._inverse = self._problem.get_problem_data(
-            cp.CLARABEL, solver_opts={}
+            cp.CLARABEL, canon_backend=cp.CPP_CANON_BACKEND, solver_opts={}
         )
         dims, matrix, size = data["dims"], sparse.csr_array(data["A"]), len(data["c"])
         end = dims.zero + dims.nonneg

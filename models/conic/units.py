@@ -39,7 +39,7 @@ class GenerationCost:
 
 def generation_cost(state: ConicState) -> GenerationCost:
     units, base_mva = state.network.grid.units, state.network.base_mva
-    price = _typical_price(units) * base_mva
+    price = _typical_price(units, sum(load.p_mw for load in state.network.grid.loads)) * base_mva
     quadratics, lines, others = np.zeros((3, len(units))), [], []
     for k, unit in enumerate(units):
         cost = unit.cost or Cost()
@@ -118,8 +118,15 @@ def _least_cost(unit: Unit) -> float:
     return min(_cost_and_slope(unit, mw)[0] for mw in np.clip([*ends, *turns], *ends))
 
 
-def _typical_price(units: Sequence[Unit]) -> float:
-    """The mean marginal cost per MWh at half output, by capacity, of the units that have one."""
+def _typical_price(units: Sequence[Unit], load_mw: float) -> float:
+    """The marginal cost per MWh of the last unit that the load needs, in order of merit.
+
+    Where free units cover the load, a small share of the mean marginal cost stands in.
+    """
     capacity = np.clip([unit.p_max_mw for unit in units], 1e-3, 1e4)
     slopes = np.abs([_cost_and_slope(u, mw / 2)[1] for u, mw in zip(units, capacity, strict=True)])
-    return float(np.average(slopes, weights=capacity * (slopes > 0))) if slopes.any() else 1.0
+    if not slopes.any():
+        return 1.0
+    merit = np.argsort(slopes)
+    last = min(np.searchsorted(np.cumsum(capacity[merit]), 1.05 * load_mw), len(units) - 1)
+    return float(max(slopes[merit[last]], 0.003 * np.average(slopes, weights=capacity)))

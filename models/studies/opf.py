@@ -1,0 +1,137 @@
+"""The optimal dispatch of a case or a site."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from math import isfinite
+from time import perf_counter
+
+from gridhelm.models.conic.parts import Problem
+from gridhelm.models.conic.program import Program
+from gridhelm.models.conic.sequential import Effort, solve
+from gridhelm.models.errors import InputError
+from gridhelm.models.flow.limits import Tolerance
+from gridhelm.models.flow.security import SecurityCheck
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site_model import SiteModel
+from gridhelm.models.problems import objectives
+from gridhelm.models.problems.dispatch import Dispatch
+from gridhelm.models.problems.scopes import case_scope, site_scope
+from gridhelm.models.problems.site_dispatch import nominal_conditions, site_schedule
+from gridhelm.models.studies.results import FlowResult, Status, flow_result
+
+MAX_MARGIN = 10.0
+
+# The check solves the grid afresh, so the mismatches of all buses add up at the balancing unit.
+_CHECK_TOLERANCE = Tolerance(voltage_pu=1e-4, power_pu=1e-3)
+
+
+class Objective(StrEnum):
+    COST = "cost"
+    LOSSES = "losses"
+    CURTAILMENT = "curtailment"
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpfResult(FlowResult):
+    """The objective and its bound are per hour for cost, else in MW; prices are per MW of load."""
+
+    minimised: Objective
+    margin: float
+    objective: float | None
+    lower_bound: float | None
+    gap: float | None  # between the two, as a share of the objective
+    rounds: int
+    solve_seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """`state` is the present one, and None unless the dispatch was solved."""
+
+    result: OpfResult
+    state: FlowState | None
+
+
+def optimal_dispatch(
+    subject: Grid | Site, objective: Objective | None = None, margin: float | None = None
+) -> Optimum:
+    """By default: least cost without a margin for a case, the controller's dispatch for a site."""
+    started = perf_counter()
+    is_site = isinstance(subject, Site)
+    objective = objective or (Objective.CURTAILMENT if is_site else Objective.COST)
+    if margin is None:
+        margin = subject.margin if isinstance(subject, Site) else 0.0
+    if not (isfinite(margin) and 0 <= margin <= MAX_MARGIN):
+        raise InputError.at(
+            "margin", f"must be a fraction from 0 to {MAX_MARGIN:g}, not {margin:g}"
+        )
+    dispatch, problem = _formulate(subject, objective, margin)
+    outcome = solve(Program(problem), Effort(), dispatch.is_exact)
+    if outcome.status is Status.SOLVED:
+        state = dispatch.solution()[0]
+        flow = _solved_flow(dispatch, state, margin)
+    else:
+        state, warnings = None, dispatch.scope.network.grid.warnings
+        flow = FlowResult(status=outcome.status, reason=outcome.reason, warnings=warnings)
+    value, bound, gap = outcome.objective, outcome.lower_bound, None
+    if value is not None and bound is not None:
+        # Where the relaxation is exact, rounding could put the bound above the optimum.
+        bound = min(bound, value)
+        gap = (value - bound) / abs(value) if value else None
+    result = OpfResult(
+        **vars(flow),
+        minimised=objective,
+        margin=margin,
+        objective=value,
+        lower_bound=bound,
+        gap=gap,
+        rounds=outcome.rounds,
+        solve_seconds=perf_counter() - started,
+    )
+    return Optimum(result, state)
+
+
+def _formulate(
+    subject: Grid | Site, objective: Objective, margin: float
+) -> tuple[Dispatch, Problem]:
+    if isinstance(subject, Site):
+        model = SiteModel(subject)
+        dispatch = Dispatch(site_scope(model, margin), nominal_conditions(model))
+        if objective is Objective.CURTAILMENT:
+            return dispatch, objectives.least_curtailment_around(dispatch, site_schedule(model))
+    else:
+        # A dispatch chooses each farm's limit, so the one in the file does not count.
+        farms = tuple(replace(farm, limit_mw=farm.rating_mw) for farm in subject.farms)
+        scope = case_scope(replace(subject, farms=farms), margin)
+        dispatch = Dispatch(scope, scope.network.settings)
+    if objective is Objective.COST:
+        if not any(unit.cost for unit in dispatch.scope.network.grid.units):
+            cause = "no unit has a cost; give costs, or choose the objective 'losses'"
+            raise InputError.at(subject.name, cause)
+        return dispatch, objectives.least_cost(dispatch)
+    if objective is Objective.LOSSES:
+        return dispatch, objectives.least_losses(dispatch)
+    return dispatch, objectives.least_curtailment(dispatch)
+
+
+def _solved_flow(dispatch: Dispatch, state: FlowState, margin: float) -> FlowResult:
+    flow, network = flow_result(state), state.network
+    prices = (dispatch.prices() / network.base_mva).tolist()
+    buses = (replace(bus, price_per_mwh=p) for bus, p in zip(flow.buses, prices, strict=True))
+    return replace(
+        flow, buses=tuple(buses), warnings=flow.warnings + _doubts(dispatch, state, margin)
+    )
+
+
+def _doubts(dispatch: Dispatch, state: FlowState, margin: float) -> tuple[str, ...]:
+    """Both states satisfy the equations, but that does not show them to be stable."""
+    if not margin:
+        return ()
+    ratings = dispatch.scope.ratings_under_stress
+    check = SecurityCheck(
+        state.network, margin, ratings_under_stress=ratings, tolerance=_CHECK_TOLERANCE
+    )
+    verdict = check.check(state.settings)
+    return () if verdict.secure else (f"the exact check fails: {verdict.reason}",)

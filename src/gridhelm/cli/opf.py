@@ -1,0 +1,69 @@
+"""`gridhelm opf`."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from gridhelm.cli.output import json_option, print_json, print_warnings
+from gridhelm.cli.result_tables import print_flow
+
+if TYPE_CHECKING:
+    from gridhelm.models.studies.opf import OpfResult
+
+_UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced losses and moves"}
+
+
+@click.command()
+@click.argument("grid")
+@click.option(
+    "--objective",
+    type=click.Choice(list(_UNITS)),
+    help="What to minimise.  [default: cost for a case, curtailment for a site]",
+)
+@click.option(
+    "--margin",
+    type=float,
+    metavar="M",
+    help="Keep the limits with this much more load: 0.2 is 20 %.  [default: 0, or the site's]",
+)
+@click.option(
+    "--export",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="OUT.m",
+    help="Write the solved state as a MATPOWER case.",
+)
+@json_option
+def opf(
+    grid: str, objective: str | None, margin: float | None, export: Path | None, as_json: bool
+) -> None:
+    """Find the optimal dispatch of GRID."""
+    from gridhelm.models.grid.sources import load_grid
+    from gridhelm.models.studies.opf import Objective, optimal_dispatch
+
+    optimum = optimal_dispatch(load_grid(grid), Objective(objective) if objective else None, margin)
+    print_warnings(optimum.result.warnings)
+    if export and optimum.state:
+        from gridhelm.models.grid.export import write_case
+        from gridhelm.models.studies.equivalent import ac_equivalent
+
+        write_case(ac_equivalent(optimum.state), export)
+    (print_json if as_json else _print_opf)(optimum.result)
+    sys.exit(optimum.result.status != "solved")
+
+
+def _print_opf(result: OpfResult) -> None:
+    print_flow(result)
+    if result.objective is None:
+        return
+    with_margin = f" at a margin of {result.margin:g}" if result.margin else ""
+    click.echo(
+        f"{result.minimised}{with_margin}: {result.objective:z.3f} {_UNITS[result.minimised]}"
+    )
+    if result.lower_bound is not None:
+        gap = "" if result.gap is None else f" (gap {100 * result.gap:.2f} %)"
+        click.echo(f"lower bound: {result.lower_bound:z.3f}{gap}")
+    click.echo(f"rounds: {result.rounds}, in {result.solve_seconds:.2f} s")

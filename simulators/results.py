@@ -1,0 +1,96 @@
+"""What the plant finds at each step, and the totals of a run."""
+
+from dataclasses import dataclass, field
+
+from gridhelm.controller.decision import Mode
+from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.state import FlowState
+from gridhelm.simulators.steps import Step
+
+MOST_EXAMPLES = 5
+
+
+@dataclass(frozen=True, slots=True)
+class Control:
+    """The standing of the setpoints in force. `verified` means: on this step's telemetry."""
+
+    mode: str
+    verified: bool
+    reason: str = ""
+
+
+LOCAL_CONTROL = Control("local", False, "no valid setpoints")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, slots=True)
+class StepResult:
+    """The plant as it settles under the setpoints in force at the end of a step.
+
+    `breach` says what is wrong with it, and `transient` the first thing that was wrong on the
+    way there. `state` is None, and the losses are zero, if the grid has no stable state.
+    """
+
+    step: Step
+    control: Control
+    setpoints: Floats
+    state: FlowState | None
+    breach: str
+    transient: str
+    available_mw: float
+    curtailed_mw: float
+    losses_mw: float
+
+    @property
+    def violation(self) -> bool:
+        return self.control.verified and bool(self.breach)
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Finding:
+    """A step that ended with a breach. Steps are numbered from one."""
+
+    step: int
+    mode: str
+    verified: bool
+    cause: str
+
+
+@dataclass(kw_only=True)
+class Summary:
+    """Running totals. docs/simulation.md defines each; the names are keys of the JSON result."""
+
+    site: str
+    tolerance_pu: float
+    tolerance_mw: float
+    steps: int = 0
+    verified_steps: int = 0
+    violations: int = 0
+    transient_violations: int = 0
+    insecure_steps: int = 0
+    modes: dict[str, int] = field(default_factory=lambda: {mode.value: 0 for mode in Mode})
+    hours: float = 0.0
+    gap_hours: float = 0.0
+    wind_available_mwh: float = 0.0
+    wind_curtailed_mwh: float = 0.0
+    losses_mwh: float = 0.0
+    findings: list[Finding] = field(default_factory=list)
+
+    def add(self, result: StepResult) -> None:
+        control, hours = result.control, result.step.duration_s / 3600
+        self.steps += 1
+        self.verified_steps += control.verified
+        self.violations += result.violation
+        self.transient_violations += bool(result.breach or result.transient) - result.violation
+        self.insecure_steps += bool(result.breach)
+        self.modes[control.mode] = self.modes.get(control.mode, 0) + 1
+        self.hours += hours
+        self.gap_hours += result.step.silence_s / 3600
+        self.wind_available_mwh += result.available_mw * hours
+        self.wind_curtailed_mwh += result.curtailed_mw * hours
+        self.losses_mwh += result.losses_mw * hours
+        if result.breach:
+            finding = Finding(
+                step=self.steps, mode=control.mode, verified=control.verified, cause=result.breach
+            )
+            violations_first = sorted([*self.findings, finding], key=lambda f: not f.verified)
+            self.findings = violations_first[:MOST_EXAMPLES]

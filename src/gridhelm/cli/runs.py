@@ -1,0 +1,140 @@
+"""What `demo`, `simulate` and `replay` share: their options, their end and their summary."""
+
+import math
+import signal
+from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gridhelm.cli.output import print_json
+
+if TYPE_CHECKING:
+    from gridhelm.simulators.results import Summary
+
+SLOWEST, FASTEST = 0.001, 1e6
+WEATHER_STEP_S = 1.0  # on the wall clock, at any speed
+
+
+def _a_number(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter("must be a finite number")
+    return value
+
+
+def speed_option(default: float) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    return click.option(
+        "--speed",
+        type=click.FloatRange(SLOWEST, FASTEST),
+        callback=_a_number,
+        default=default,
+        show_default=True,
+        metavar="X",
+        help="How many of the plant's seconds pass in one second.",
+    )
+
+
+seconds_option = click.option(
+    "--seconds",
+    type=click.FloatRange(0, min_open=True),
+    callback=_a_number,
+    metavar="N",
+    help="Stop after this long on the wall clock.",
+)
+seed_option = click.option(
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    metavar="N",
+    help="For the weather and the meters' noise.",
+)
+
+
+def run_until_signalled(job: Coroutine[Any, Any, None]) -> None:
+    """Cancel the job at the first signal to stop, and let it tidy up undisturbed by more."""
+    import asyncio
+    from contextlib import suppress
+
+    async def guarded() -> None:
+        task = asyncio.create_task(job)
+
+        def stop() -> None:
+            if not task.cancelling():
+                task.cancel()
+
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                asyncio.get_running_loop().add_signal_handler(number, stop)
+        with suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(guarded())
+
+
+def report_and_exit(
+    summary: "Summary",
+    *,
+    as_json: bool,
+    messages: Mapping[str, int] | None = None,
+    failed: bool = False,
+) -> None:
+    """Print the plant's own count. A violation is a failed check."""
+    if as_json:
+        print_json(asdict(summary) | ({"setpoint_messages": dict(messages)} if messages else {}))
+    else:
+        _print_summary(summary, messages)
+    raise SystemExit(1 if failed or summary.violations else 0)
+
+
+def totals(summary: "Summary") -> list[tuple[str, str]]:
+    """The summary as labelled lines of text."""
+    modes = ", ".join(f"{mode} {count:,}" for mode, count in summary.modes.items() if count)
+    available_mwh, curtailed_mwh = summary.wind_available_mwh, summary.wind_curtailed_mwh
+    return [
+        (
+            "Verified steps",
+            f"{summary.verified_steps:,}" + _of(summary.verified_steps, summary.steps),
+        ),
+        ("Modes", modes or "none"),
+        ("Violations", f"{summary.violations:,} at verified steps"),
+        (
+            "Transient violations",
+            f"{summary.transient_violations:,}, of which "
+            f"{summary.insecure_steps - summary.violations:,} lasted to the end of their step",
+        ),
+        ("Wind available", f"{available_mwh:,.1f} MWh"),
+        ("Wind curtailed", f"{curtailed_mwh:,.1f} MWh" + _of(curtailed_mwh, available_mwh)),
+        ("Losses", f"{summary.losses_mwh:,.1f} MWh"),
+    ]
+
+
+def duration(hours: float) -> str:
+    if hours >= 1:
+        return f"{hours:,.1f} h"
+    return f"{hours * 60:.0f} min" if hours * 60 >= 2 else f"{hours * 3600:.0f} s"
+
+
+def _of(part: float, whole: float) -> str:
+    return f" ({100 * part / whole:.1f} %)" if whole else ""
+
+
+def _print_summary(summary: "Summary", messages: Mapping[str, int] | None) -> None:
+    lines = totals(summary)
+    if summary.gap_hours:
+        lines.append(("Gaps", f"{duration(summary.gap_hours)} without rows, not counted above"))
+    if messages:
+        counts = ", ".join(f"{count:,} {what}" for what, count in messages.items())
+        lines.append(("Setpoint messages", counts))
+    lines.append(("Tolerance", f"{summary.tolerance_pu:.2g} pu, {summary.tolerance_mw:.2g} MW"))
+    click.secho(
+        f"{summary.site}: {summary.steps:,} steps over {duration(summary.hours)}", bold=True
+    )
+    for label, text in lines:
+        click.echo(f"  {label:<22}{text}")
+    if summary.findings:
+        click.secho("\nFirst steps that ended with a breach", bold=True)
+    for finding in summary.findings:
+        standing = "VERIFIED" if finding.verified else "not verified"
+        click.echo(f"  step {finding.step} ({finding.mode}, {standing}): {finding.cause}")

@@ -1,0 +1,56 @@
+"""The five-minute wind and load of RTS-GMLC (DOE/NREL/ALLIANCE), scaled to a site.
+
+As a program, it writes a native recording: python -m tests.support.rts SITE DAYS OUT.csv
+"""
+
+import os
+import sys
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from gridhelm.models.grid.site import Quantity
+from gridhelm.models.grid.sources import load_site
+
+ROWS_PER_DAY = 288
+START = datetime(2020, 1, 1, tzinfo=UTC)
+
+
+def scaled_inputs(reference_data, site, days):
+    """One row of the site's inputs for each five minutes.
+
+    The farms take the plants in file order, with a plant's highest output as the farm's rating.
+    The highest load of these days is the site's nominal load.
+    """
+    folder, rows = Path(reference_data) / "telemetry" / "rts_gmlc", days * ROWS_PER_DAY
+    wind = np.loadtxt(folder / "REAL_TIME_wind.csv", delimiter=",", skiprows=1)[:, 4:]
+    load = np.loadtxt(folder / "RT_APS_Promod_2020.csv", delimiter=",", skiprows=1, max_rows=days)
+    wind, load = wind[:rows] / wind.max(axis=0), load.reshape(days, -1)[:, 3:].ravel()
+    output = {
+        farm.name: farm.rating_mw * wind[:, k % wind.shape[1]]
+        for k, farm in enumerate(site.grid.farms)
+    }
+    inputs = np.tile([point.nominal for point in site.inputs], (rows, 1))
+    for k, point in enumerate(site.inputs):
+        if point.quantity is Quantity.AVAILABLE_WIND:
+            inputs[:, k] = output[point.subject]
+        elif point.quantity is Quantity.LOAD:
+            inputs[:, k] *= load / load.max()
+    return inputs.round(3)
+
+
+def write_recording(path, site, inputs):
+    lines = [",".join(["time", *(point.name for point in site.inputs)])]
+    for k, row in enumerate(np.asarray(inputs).tolist()):
+        lines.append(",".join([(START + k * timedelta(minutes=5)).isoformat(), *map(str, row)]))
+    Path(path).write_text("\n".join(lines) + "\n")
+    return Path(path)
+
+
+if __name__ == "__main__":
+    source, days, out = sys.argv[1:]
+    chosen = load_site(source)
+    write_recording(
+        out, chosen, scaled_inputs(os.environ["GRIDHELM_REFERENCE_DATA"], chosen, int(days))
+    )

@@ -127,8 +127,9 @@ class Link:
         # Unique, or two processes would throw each other off; the same on every reconnection,
         # or a half-open old connection would send its will after the new one's status.
         self._identifier = f"gridhelm{secrets.token_hex(6)}"
+        # A message waits under its topic if a newer one replaces it, or else under a number.
         self._outbox: dict[str | int, _Outgoing] = {}
-        self._retained: dict[str | int, _Outgoing] = {}
+        self._send_again: dict[str | int, _Outgoing] = {}
         self._serial = count()
         self._wake, self._closing = asyncio.Event(), asyncio.Event()
 
@@ -156,13 +157,14 @@ class Link:
         """Send a message as soon as possible, without waiting.
 
         While it waits, it is dropped after `valid_for_s`, and with `newest_only` it gives way to
-        the next on its topic. A retained message is sent again on every new connection, since a
-        restarted broker may have lost it. No other message is ever sent twice. That the broker
-        took a message does not show that it passed it on: its access rules may drop it silently.
+        the next on its topic. Without, it is queued, and sent again until the broker confirms it.
+        A retained message is sent again on every new connection, since a restarted broker may
+        have lost it. That the broker took a message does not show that it passed it on: its
+        access rules may drop it silently.
         """
         message = _Outgoing(topic, payload, qos, retain, time.monotonic() + valid_for_s)
         if retain:
-            self._retained[topic] = message
+            self._send_again[topic] = message
         self._outbox[topic if newest_only else next(self._serial)] = message
         if len(self._outbox) > MAX_QUEUED:
             self._outbox.pop(next((key for key in self._outbox if isinstance(key, int)), -1), None)
@@ -183,7 +185,8 @@ class Link:
                 delay_s = FIRST_RETRY_S
             self._set_connected(False)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._closing.wait(), delay_s * random.uniform(0.5, 1.0))
+                async with asyncio.timeout(delay_s * random.uniform(0.5, 1.0)):
+                    await self._closing.wait()
             delay_s = min(2 * delay_s, LAST_RETRY_S)
 
     async def _connect_and_serve(self) -> None:
@@ -193,7 +196,7 @@ class Link:
                     watch = tasks.create_task(_until_lost(client))
                     await self._subscribe(client)
                     log.info("broker_connected", broker=str(self.broker))
-                    self._outbox = self._retained | self._outbox
+                    self._outbox = self._send_again | self._outbox
                     self._set_connected(True)
                     await self._send_until_closed(client, tasks)
                     watch.cancel()
@@ -237,15 +240,21 @@ class Link:
     async def _send_until_closed(self, client: aiomqtt.Client, tasks: asyncio.TaskGroup) -> None:
         window = asyncio.Semaphore(MAX_IN_FLIGHT)
 
-        async def send(message: _Outgoing) -> None:
+        async def send(key: str | int, message: _Outgoing) -> None:
             if time.monotonic() < message.expires_s:
                 await client.publish(message.topic, message.payload, message.qos, message.retain)
+            if isinstance(key, int):
+                del self._send_again[key]
             window.release()
 
         while self._outbox or not self._closing.is_set():
             if self._outbox:
                 await window.acquire()
-                tasks.create_task(send(self._outbox.pop(next(iter(self._outbox)))))
+                key = next(iter(self._outbox))
+                message = self._outbox.pop(key)
+                if isinstance(key, int):
+                    self._send_again[key] = message
+                tasks.create_task(send(key, message))
             else:
                 self._wake.clear()
                 await self._wake.wait()

@@ -102,9 +102,9 @@ class TelemetryStore:
         )
 
     def fresh_for_s(self, now_s: float) -> float:
-        """How long until the next required point goes stale, if nothing more arrives."""
-        left = (slot.taken_s + slot.point.max_age_s - now_s for slot in self._inputs)
-        return min((seconds for seconds in left if seconds >= 0), default=inf)
+        """How long the inputs stay fresh if nothing more arrives; below zero if they are not."""
+        ends_s = (slot.taken_s + slot.point.max_age_s for slot in self._inputs)
+        return min(ends_s, default=inf) - now_s
 
     def readings(self, now_s: float) -> list[Reading]:
         return [

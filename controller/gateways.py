@@ -1,0 +1,69 @@
+"""What each gateway has acknowledged, the only proof of delivery. No I/O; times are monotonic."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from gridhelm.controller.alarms import AlarmName, Condition, listed
+from gridhelm.controller.messages import Ack
+from gridhelm.models.grid.site import Site
+
+
+@dataclass(frozen=True, slots=True)
+class _Sent:
+    seq: int
+    at_s: float
+    empty: bool
+
+
+@dataclass(slots=True)
+class _Gateway:
+    unanswered: deque[_Sent] = field(default_factory=deque)
+    answered_seq: int = 0
+    refusal: str = ""
+    expired: bool = False
+
+
+class Gateways:
+    def __init__(self, site: Site, boot: str) -> None:
+        self._boot, self._timeout_s = boot, site.timing.ack_timeout_s
+        self._gateways = {name: _Gateway() for name in site.gateways}
+        self._sent_seq = 0
+
+    def sent(self, seq: int, now_s: float, *, empty: bool) -> None:
+        """Note that every gateway was sent its share of one decision."""
+        self._sent_seq = seq
+        for gateway in self._gateways.values():
+            waiting = gateway.unanswered
+            waiting.append(_Sent(seq, now_s, empty))
+            # One overdue message says as much as many, and a silent gateway costs no memory.
+            while len(waiting) > 1 and now_s - waiting[1].at_s > self._timeout_s:
+                waiting.popleft()
+
+    def acknowledge(self, name: str, ack: Ack) -> bool:
+        """Take in an acknowledgement, which also covers earlier messages. False if not ours."""
+        gateway = self._gateways.get(name)
+        if gateway is None or ack.boot != self._boot or ack.seq > self._sent_seq:
+            return False
+        if ack.seq < gateway.answered_seq:
+            return True
+        gateway.answered_seq, gateway.expired = ack.seq, ack.expired
+        answered = None
+        while gateway.unanswered and gateway.unanswered[0].seq <= ack.seq:
+            answered = gateway.unanswered.popleft()
+        if ack.refused:
+            gateway.refusal = listed(f"{channel} ({why})" for channel, why in ack.refused.items())
+        elif answered and not ack.expired:
+            gateway.refusal = "" if ack.applied or answered.empty else "nothing was applied"
+        return True
+
+    def conditions(self, now_s: float) -> Iterator[Condition]:
+        for name, gateway in self._gateways.items():
+            if gateway.unanswered and now_s - gateway.unanswered[0].at_s > self._timeout_s:
+                detail = f"no acknowledgement within {self._timeout_s:g} s"
+                yield Condition(AlarmName.ACK_MISSING, detail, name)
+            if gateway.refusal:
+                yield Condition(AlarmName.SETPOINTS_REFUSED, gateway.refusal, name)
+            if gateway.expired:
+                detail = "the gateway keeps its last values under local control"
+                yield Condition(AlarmName.SETPOINTS_EXPIRED, detail, name)

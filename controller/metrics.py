@@ -1,0 +1,124 @@
+"""Prometheus metrics. Events are counted as they happen; levels are read when scraped."""
+
+from collections.abc import Callable, Iterable, Iterator
+from math import inf, nan
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+    generate_latest,
+)
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from gridhelm.controller.alarms import AlarmName
+from gridhelm.controller.decision import Decision, Lookup, Mode
+from gridhelm.controller.telemetry import Fault
+from gridhelm.controller.view import View
+
+_DECISION_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
+_SOLVE_BUCKETS_S = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0)
+
+
+class Metrics:
+    """On a registry of its own, so that a program that embeds the service keeps its own."""
+
+    def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._registry = CollectorRegistry()
+        ProcessCollector(registry=self._registry)
+        self.decision_seconds = self._histogram(
+            "decision_seconds", "Time to decide, with the exact check.", _DECISION_BUCKETS_S
+        )
+        self.solve_seconds = self._histogram(
+            "solve_seconds", "Time of a re-solve in the worker.", _SOLVE_BUCKETS_S
+        )
+        self._decisions = self._counter("decisions", "Published decisions.", "mode", Mode)
+        self._lookups = self._counter(
+            "table_lookups",
+            "Answers of the table.",
+            "result",
+            (Lookup.HIT, Lookup.MISS, Lookup.REJECTED),
+        )
+        self.solves = self._counter(
+            "solves", "Re-solves.", "result", ("solved", "no_solution", "failed")
+        )
+        self.messages = self._counter(
+            "messages", "Messages received.", "kind", ("telemetry", "ack")
+        )
+        self.rejected_messages = self._counter(
+            "rejected_messages", "Messages that were of no use.", "kind", ("telemetry", "ack")
+        )
+        self.rejected_readings = self._counter(
+            "rejected_readings", "Readings that were not believed.", "fault", Fault
+        )
+        self.connections = Counter(
+            "gridhelm_broker_connections", "Connections made.", registry=self._registry
+        )
+
+    def count(self, decision: Decision, *, published: bool) -> None:
+        if published:
+            self._decisions.labels(decision.mode).inc()
+        if decision.lookup is not Lookup.NOT_ASKED:
+            self._lookups.labels(decision.lookup).inc()
+
+    def watch(self, view: Callable[[], View]) -> None:
+        self._registry.register(_Levels(view))
+
+    def exposition(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def _histogram(self, name: str, meaning: str, buckets: tuple[float, ...]) -> Histogram:
+        return Histogram(f"gridhelm_{name}", meaning, buckets=buckets, registry=self._registry)
+
+    def _counter(self, name: str, meaning: str, label: str, values: Iterable[str]) -> Counter:
+        counter = Counter(f"gridhelm_{name}", meaning, [label], registry=self._registry)
+        for value in values:  # A series that appears at its first event hides that from rate().
+            counter.labels(value)
+        return counter
+
+
+class _Levels(Collector):
+    def __init__(self, view: Callable[[], View]) -> None:
+        self._view = view
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        view = self._view()
+        yield _gauge("ready", "1 if online and connected.", view.ready)
+        yield _gauge("broker_connected", "1 if connected to the broker.", view.broker_connected)
+        yield _gauge("required_margin_ratio", "The site's loading margin.", view.required_margin)
+        yield _gauge("table_rows", "Rows in the table, holes included.", view.table_rows)
+        yield _gauge("table_pending_rows", "Rows still to be built.", view.table_pending_rows)
+        standing = {alarm.name for alarm in view.alarms}
+        yield _gauges("alarm", "1 while it stands.", "name", {a: a in standing for a in AlarmName})
+        yield from _decision_levels(view)
+        required = [point for point in view.points if point.required]
+        ages = {point.name: inf if point.age_s is None else point.age_s for point in required}
+        yield _gauges("telemetry_age_seconds", "Age of each required point.", "point", ages)
+        stale = sum(not point.fresh for point in required)
+        yield _gauge("telemetry_stale_points", "Required points that are not fresh.", stale)
+
+
+def _decision_levels(view: View) -> Iterator[GaugeMetricFamily]:
+    last = view.decision if view.decision and not view.decision.expired else None
+    modes: dict[str, float] = {mode: bool(last and last.mode is mode) for mode in Mode}
+    yield _gauges("mode", "1 for the mode of the setpoints in force.", "mode", modes)
+    yield _gauge("verified", "1 if the setpoints in force are.", bool(last and last.verified))
+    yield _gauge("margin_ratio", "The loading margin proved.", last.margin if last else None)
+    yield _gauge("wind_available_mw", "Available wind.", last.available_mw if last else None)
+    yield _gauge("wind_curtailed_mw", "Curtailed wind.", last.curtailed_mw if last else None)
+    yield _gauge("losses_mw", "Losses by the exact check.", last.losses_mw if last else None)
+
+
+def _gauge(name: str, meaning: str, value: float | None) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"gridhelm_{name}", meaning, nan if value is None else value)
+
+
+def _gauges(name: str, meaning: str, label: str, values: dict[str, float]) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(f"gridhelm_{name}", meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([str(key)], value)
+    return family

@@ -1,0 +1,50 @@
+"""The service as an onlooker sees it: the source of /api/state, the gauges and live displays."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from gridhelm.controller.alarms import Condition
+from gridhelm.controller.decision import Lookup, Mode
+from gridhelm.controller.messages import DeviceSetpoints, State
+from gridhelm.controller.telemetry import Reading
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecisionView:
+    """The last decision. Past `valid_until` it is `expired`, and no longer `verified`."""
+
+    seq: int
+    ts: datetime
+    valid_until: datetime
+    expired: bool
+    mode: Mode
+    verified: bool
+    margin: float | None
+    reason: str
+    lookup: Lookup
+    settled: bool
+    available_mw: float | None
+    curtailed_mw: float | None
+    losses_mw: float | None
+    setpoints: dict[str, DeviceSetpoints]  # by gateway
+
+
+@dataclass(frozen=True, kw_only=True)
+class View:
+    """`healthy` says that the control loop turns; `ready`, that it is online and connected."""
+
+    schema: int = 1
+    site: str
+    boot: str
+    ts: datetime
+    state: State
+    shadow: bool
+    healthy: bool
+    ready: bool
+    broker_connected: bool
+    required_margin: float
+    table_rows: int
+    table_pending_rows: int
+    decision: DecisionView | None
+    alarms: list[Condition]
+    points: list[Reading]

@@ -1,0 +1,23 @@
+"""A solver that misbehaves on demand. Worker processes import it by this module's name."""
+
+import os
+import time
+
+import numpy as np
+
+from gridhelm.lookup.rows import Row
+
+CRASH, HANG, ERROR, NO_SOLUTION = -1.0, -2.0, -3.0, -4.0
+
+
+def solve(site, inputs):
+    """The first input picks the fault. Without one, the setpoint is the worker's process id."""
+    if inputs[0] == CRASH:
+        os._exit(1)
+    if inputs[0] == HANG:
+        time.sleep(3600)
+    if inputs[0] == ERROR:
+        return Row(inputs, None, "solver error: panic")
+    if inputs[0] == NO_SOLUTION:
+        return Row(inputs, None, "infeasible")
+    return Row(inputs, np.array([float(os.getpid())]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import hypot, inf, isfinite
 from typing import Any
 
@@ -94,16 +94,7 @@ def faults(grid: Grid) -> Iterator[Fault]:
     yield from _repeats(grid)
     yield from _missing_buses(grid)
     yield from _rival_formers(grid)
-    lines = (*grid.branches, *grid.dc_lines)
-    for record in (
-        grid,
-        *grid.buses,
-        *grid.loads,
-        *grid.shunts,
-        *grid.dc_buses,
-        *lines,
-        *grid.sources,
-    ):
+    for record in _records(grid):
         if getattr(record, "in_service", True):
             yield from (Fault(record, *found) for found in _figures(record))
             if own_rules := _OWN_RULES.get(type(record)):
@@ -127,29 +118,31 @@ def rated_current_pu(station: Station, base_mva: float) -> float:
     return hypot(p_mw, widest(station.q_min_mvar, station.q_max_mvar)) / base_mva
 
 
+def _records(grid: Grid) -> Iterator[Record]:
+    ac = grid.buses, grid.loads, grid.shunts, grid.branches
+    return chain([grid], *ac, grid.dc_buses, grid.dc_lines, grid.sources)
+
+
 def _repeats(grid: Grid) -> Iterator[Fault]:
-    named = (*grid.branches, *grid.dc_lines, *grid.sources)
-    for records, field in ((grid.buses, "id"), (grid.dc_buses, "id"), (named, "name")):
-        seen = set()
-        for record in records:
-            if (key := getattr(record, field)) in seen:
-                yield Fault(record, field, f"{key} is used twice")
-            seen.add(key)
+    seen = set()
+    for record in _records(grid):
+        if isinstance(record, Grid | Load | Shunt):
+            continue
+        field = "id" if isinstance(record, Bus | DcBus) else "name"
+        key = getattr(record, field)
+        if (isinstance(record, DcBus), key) in seen:
+            yield Fault(record, field, f"{key} is used twice")
+        seen.add((isinstance(record, DcBus), key))
 
 
 def _missing_buses(grid: Grid) -> Iterator[Fault]:
     ac, dc = {bus.id for bus in grid.buses}, {bus.id for bus in grid.dc_buses}
-    ends = ("from_bus", "to_bus")
-    for records, names, known, kind in (
-        ((*grid.loads, *grid.shunts, *grid.sources), ("bus",), ac, "bus"),
-        (grid.branches, ends, ac, "bus"),
-        (grid.converters, ("dc_bus",), dc, "DC bus"),
-        (grid.dc_lines, ends, dc, "DC bus"),
-    ):
-        for record in records:
-            for field in names:
-                if (number := getattr(record, field)) not in known:
-                    yield Fault(record, field, f"there is no {kind} {number}")
+    for record in _records(grid):
+        for field in ("bus", "dc_bus", "from_bus", "to_bus"):
+            on_dc = field == "dc_bus" or isinstance(record, DcLine)
+            number = getattr(record, field, None)
+            if number is not None and number not in (dc if on_dc else ac):
+                yield Fault(record, field, f"there is no {'DC bus' if on_dc else 'bus'} {number}")
 
 
 def _rival_formers(grid: Grid) -> Iterator[Fault]:

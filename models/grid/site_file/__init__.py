@@ -11,7 +11,7 @@ from gridhelm.models.grid.site_file import operation
 from gridhelm.models.grid.site_file.axes import axes
 from gridhelm.models.grid.site_file.channels import channels
 from gridhelm.models.grid.site_file.document import Document, stated
-from gridhelm.models.grid.site_file.equipment import KINDS, equipped
+from gridhelm.models.grid.site_file.equipment import equipped, is_wired
 from gridhelm.models.grid.site_file.points import load_groups, points
 from gridhelm.models.grid.site_file.schema import GridFile, SiteFile
 from gridhelm.models.grid.topology import energised
@@ -26,13 +26,11 @@ def read_site(path: Path) -> Site:
     timing = _timing(file, document)
     case = operation.with_units_regulating(_case(file, document))
     grid = operation.with_participation(equipped(case, file, document), file)
-    # What is energised cannot be told while equipment is faulty.
-    is_sound = not any(document.is_faulty(table) for table in KINDS)
-    live = energised(grid) if is_sound else grid
-    if is_sound:
+    live = grid
+    if is_wired(document):
+        live = energised(grid)
         operation.check_supply(grid, live, document)
     operation.check_current_limits(grid, document)
-    live = live if not any(document.is_faulty(table) for table in KINDS) else grid
     commands = tuple(channels(grid, file, document))
     groups = tuple(load_groups(grid, live, file, document))
     telemetry = points(live, groups, commands, file, document)

@@ -60,9 +60,8 @@ def _stated_values(entry: AxisTable, point: Point) -> Values:
     if len(values) == 1 or any(a >= b for a, b in pairwise(values)):
         raise ValueError("an axis needs two or more rising values, or [] for none")
     if values and not point.minimum <= values[0] <= values[-1] <= point.maximum:
-        raise ValueError(
-            f"the axis leaves the point's range, {point.minimum:g} to {point.maximum:g} {point.unit}"
-        )
+        span = f"{point.minimum:g} to {point.maximum:g} {point.unit}"
+        raise ValueError(f"the axis leaves the point's range, {span}")
     return values
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from typing import Any
 
 from gridhelm.models.grid.elements import (
@@ -82,6 +83,25 @@ def equipped(case: Grid, file: GridFile, document: Document) -> Grid:
             continue  # the bus has been refused already
         document.refuse((*key, fault.field), fault.cause)
     return grid
+
+
+def is_wired(document: Document) -> bool:
+    """Whether every key that decides what is energised was read, none misspelt or refused."""
+    wiring: tuple[str, ...] = (
+        "name",
+        "bus",
+        "dc_bus",
+        "from_bus",
+        "to_bus",
+        "in_service",
+        "dc_control",
+    )
+    wiring += tuple(key for kind in KINDS.values() for key in kind.needs)
+    return not any(
+        (key[0] in KINDS or get_close_matches(key[0], KINDS, cutoff=0.8))
+        and (len(key) < 3 or get_close_matches(key[2], wiring, cutoff=0.9))
+        for key in document.problems
+    )
 
 
 def typical_station(rating_mva: float, base_mva: float, *, with_dc: bool) -> Station:

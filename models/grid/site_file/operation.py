@@ -32,7 +32,7 @@ def with_units_regulating(case: Grid) -> Grid:
 
 
 def with_participation(grid: Grid, file: SiteFile) -> Grid:
-    """Stated shares stand alone: mixed with defaults in MW, a share of 0.5 would count for nothing."""
+    """Stated shares stand alone: beside defaults in MW, a share of 0.5 would vanish."""
     if any(unit.participation for unit in grid.units):
         return grid
 

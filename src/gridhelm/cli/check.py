@@ -1,0 +1,73 @@
+"""gridhelm check: every problem in a site at once, or else its points and setpoints."""
+
+from dataclasses import asdict
+from math import prod
+
+import click
+
+from gridhelm.cli.output import json_option, print_json, print_table, print_warnings
+from gridhelm.models.grid.site import Site
+
+
+@click.command()
+@click.argument("name_or_path", metavar="SITE")
+@json_option
+def check(name_or_path: str, as_json: bool) -> None:
+    """Report every problem in SITE, or list its points and setpoints.
+
+    This checks the files. To see whether the grid has a secure dispatch, use opf.
+    """
+    from gridhelm.models.grid.sources import load_site
+    from gridhelm.models.grid.topology import energised
+
+    site = load_site(name_or_path)
+    warnings = energised(site.grid).warnings
+    print_warnings(warnings)
+    if as_json:
+        print_json(_summary(site) | {"warnings": warnings})
+    else:
+        _print_points(site)
+        _print_setpoints(site)
+        _print_verdict(site)
+
+
+def _summary(site: Site) -> dict[str, object]:
+    return {
+        "status": "ok",
+        "name": site.name,
+        "margin": site.margin,
+        "points": [asdict(point) | {"required": point.required} for point in site.points],
+        "setpoints": [{"name": channel.name} | asdict(channel) for channel in site.channels],
+        "gateways": site.gateways,
+        "axes": site.axes,
+    }
+
+
+def _print_points(site: Site) -> None:
+    header = ("point", "unit", "nominal", "minimum", "maximum", "max age (s)")
+    for title, required in (("Required telemetry", True), ("Optional telemetry", False)):
+        rows = [
+            (p.name, p.unit, *(f"{x:g}" for x in (p.nominal, p.minimum, p.maximum, p.max_age_s)))
+            for p in site.points
+            if p.required == required
+        ]
+        print_table(title, header, rows)
+
+
+def _print_setpoints(site: Site) -> None:
+    rows = [
+        (c.name, *(f"{x:g}" for x in (c.minimum, c.maximum, c.ramp_per_s)), c.gateway)
+        for c in site.channels
+    ]
+    print_table("Setpoints", ("setpoint", "minimum", "maximum", "ramp per s", "gateway"), rows)
+    axes = [(a.point, f"{a.values[0]:g}", f"{a.values[-1]:g}", len(a.values)) for a in site.axes]
+    title = f"Table axes ({prod(len(axis.values) for axis in site.axes)} rows)"
+    print_table(title, ("point", "first", "last", "values"), axes)
+
+
+def _print_verdict(site: Site) -> None:
+    click.echo(
+        f"\n{site.name} is valid. Buses: {len(site.grid.buses)} AC, {len(site.grid.dc_buses)} DC. "
+        f"Required points: {len(site.inputs)}. Setpoints: {len(site.channels)}. "
+        f"Margin: {100 * site.margin:g} %."
+    )

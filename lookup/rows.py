@@ -55,8 +55,7 @@ class _RowSolver:
         )
         verdict = check.check(model.settings(inputs, setpoints))
         if not verdict.secure:
-            breaches = "; ".join(map(str, verdict.breaches[:3]))
-            return Row(inputs, None, f"failed the exact check: {breaches}")
+            return Row(inputs, None, f"failed the exact check: {verdict.reason}")
         return Row(inputs, setpoints)
 
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import product
 from math import prod
 
 import numpy as np
@@ -20,6 +21,8 @@ class Lattice:
         shape = [len(values) for values in axes]
         self._strides = [prod(shape[k + 1 :]) for k in range(len(shape))]
         self.size = prod(shape)
+        sides = [(0, stride) for stride in self._strides]
+        self._corner_steps = np.array(list(map(sum, product(*sides))), dtype=np.intp)
 
     def coordinates(self) -> Floats:
         """One row for each node."""
@@ -33,14 +36,10 @@ class Lattice:
         falling fraction. It takes one node more than there are axes, where multilinear
         interpolation would take every corner. Plain floats are quicker than arrays at this size.
         """
-        node, steps = 0, []
-        for value, values, stride in zip(point, self._axes, self._strides, strict=True):
-            cell = bisect_right(values, value, 1, len(values) - 1) - 1
-            fraction = (value - values[cell]) / (values[cell + 1] - values[cell])
-            if not -_OVERHANG <= fraction <= 1 + _OVERHANG:
-                return None
-            node += cell * stride
-            steps.append((fraction, stride))
+        node, fractions = self._locate(point)
+        if not all(-_OVERHANG <= fraction <= 1 + _OVERHANG for fraction in fractions):
+            return None
+        steps = zip(fractions, self._strides, strict=True)
         nodes, weights, above = [], [], 1.0
         for fraction, stride in [*sorted(steps, reverse=True), (0.0, 0)]:
             if abs(above - fraction) > _NO_WEIGHT:
@@ -48,3 +47,16 @@ class Lattice:
                 weights.append(above - fraction)
             node, above = node + stride, fraction
         return np.array(nodes, dtype=np.intp), np.array(weights)
+
+    def corners(self, point: Sequence[float]) -> Indices:
+        """Every node of the cell that holds the point, or of the nearest cell."""
+        return self._corner_steps + self._locate(point)[0]
+
+    def _locate(self, point: Sequence[float]) -> tuple[int, list[float]]:
+        """The lowest corner of the point's cell, and how far along each side the point lies."""
+        node, fractions = 0, []
+        for value, values, stride in zip(point, self._axes, self._strides, strict=True):
+            cell = bisect_right(values, value, 1, len(values) - 1) - 1
+            fractions.append((value - values[cell]) / (values[cell + 1] - values[cell]))
+            node += cell * stride
+        return node, fractions

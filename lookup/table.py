@@ -8,7 +8,7 @@ import numpy as np
 
 from gridhelm.lookup.lattice import Lattice
 from gridhelm.lookup.rows import Row
-from gridhelm.lookup.scattered import fitted_weights, interpolating_weights
+from gridhelm.lookup.weights import cheapest_weights, delaunay_weights, fitted_weights
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Quantity, Site
@@ -27,6 +27,7 @@ _UNIT_DISTANCE_PU = 0.2
 
 _NEIGHBOURS_PER_INPUT = 6
 _MOST_REGIMES = 3
+_NO_WEIGHT = 1e-7
 _SOLVER_NOISE_MW = 0.02
 
 
@@ -53,7 +54,7 @@ class Table:
         self._end = self.node_count
         self._places = np.zeros((slots, len(self._scale)))
         self._setpoints = np.zeros((slots, len(site.channels)))
-        self._curtails = np.zeros((slots, len(model.wind_channels)), dtype=bool)
+        self._curtailed_mw = np.zeros((slots, len(self.farms)))
         self._usable = np.zeros(slots, dtype=bool)
         for slot, node in enumerate(self._nodes):
             self._places[slot] = self._place(node)
@@ -98,9 +99,8 @@ class Table:
         place = self._place(inputs)
         if not np.isfinite(place).all():
             return
-        simplex = self._simplex(place)
-        if simplex is not None and self._usable[simplex[0]].all() and self._fits(place, simplex[0]):
-            yield self._combined(inputs, *simplex)
+        if self.node_count:
+            yield from self._in_lattice(inputs, place)
         distances = np.sqrt(_squared_distances(self._places[: self._end], place))
         within = np.flatnonzero(self._usable[: self._end] & (distances <= 2 * _NEAR_IF_FREE))
         if not len(within):
@@ -115,7 +115,7 @@ class Table:
         twin = copy(self)
         twin._rows = dict(self._rows)
         twin._places, twin._setpoints = self._places.copy(), self._setpoints.copy()
-        twin._curtails, twin._usable = self._curtails.copy(), self._usable.copy()
+        twin._curtailed_mw, twin._usable = self._curtailed_mw.copy(), self._usable.copy()
         return twin
 
     def regular(self) -> "Table":
@@ -133,10 +133,29 @@ class Table:
         felt /= self._scale
         return felt
 
-    def _simplex(self, place: Floats) -> tuple[Indices, Floats] | None:
-        if not self.node_count:
-            return None
-        return self._lattice.simplex((place * self._scale)[self._on_axes].tolist())
+    def _along_axes(self, place: Floats) -> list[float]:
+        point: list[float] = (place * self._scale)[self._on_axes].tolist()
+        return point
+
+    def _in_lattice(self, inputs: Floats, place: Floats) -> Iterator[Floats]:
+        """Interpolation on a simplex of the cell's corners: the least curtailing, then Kuhn's.
+
+        Curtailment follows the sum of the farms' wind, and Kuhn's simplices all run from the
+        calmest corner to the windiest. Where curtailment begins, no choice wastes more.
+        """
+        point = self._along_axes(place)
+        corners = self._lattice.corners(point)
+        corners = corners[self._usable[corners]]
+        curtailed = self._curtailed_mw[corners].sum(axis=1)
+        if curtailed.any() and self._fits(place, corners):
+            offsets = (self._places[corners] - place)[:, self._on_axes]
+            weights = cheapest_weights(offsets, (1.0 + curtailed / curtailed.max()) / 2)
+            if weights is not None:
+                used = weights > _NO_WEIGHT
+                yield self._combined(inputs, corners[used], weights[used])
+        simplex = self._lattice.simplex(point)
+        if simplex is not None and self._usable[simplex[0]].all() and self._fits(place, simplex[0]):
+            yield self._combined(inputs, *simplex)
 
     def _fits(self, place: Floats, nodes: Indices) -> bool:
         """Whether the inputs without an axis are near enough to their values in the lattice."""
@@ -147,7 +166,7 @@ class Table:
         return hypot(*away) <= self._near(nodes) / 3
 
     def _near(self, slots: Indices) -> float:
-        return _NEAR if self._curtails[slots].any() else _NEAR_IF_FREE
+        return _NEAR if self._curtailed_mw[slots].any() else _NEAR_IF_FREE
 
     def _between_rows(
         self, inputs: Floats, place: Floats, within: Indices, distances: Floats
@@ -159,15 +178,15 @@ class Table:
         """
         count = _NEIGHBOURS_PER_INPUT * (len(place) + 1)
         near = _nearest(within, distances, count)
-        regimes = {flags.tobytes(): flags for flags in self._curtails[near[: len(place) + 1]]}
-        targets = [self._blend(inputs, place, near, interpolating_weights)]
+        curtails = self._curtailed_mw[: self._end] > 0.0
+        regimes = {flags.tobytes(): flags for flags in curtails[near[: len(place) + 1]]}
+        targets = [self._blend(inputs, place, near, delaunay_weights)]
         for flags in list(regimes.values())[:_MOST_REGIMES]:
-            alike = within[(self._curtails[within] == flags).all(axis=1)]
-            slots = _nearest(alike, distances, count)
-            targets.append(self._blend(inputs, place, slots, fitted_weights))
+            alike = _nearest(within[(curtails[within] == flags).all(axis=1)], distances, count)
+            targets.append(self._blend(inputs, place, alike, fitted_weights))
         farms = self._model.wind_channels
         yield from sorted((t for t in targets if t is not None), key=lambda t: -t[farms].sum())
-        mixed = (self._curtails[near] != self._curtails[near[0]]).any()
+        mixed = (curtails[near] != curtails[near[0]]).any()
         if mixed and (last := self._blend(inputs, place, near, fitted_weights)) is not None:
             yield last
 
@@ -202,12 +221,12 @@ class Table:
         target: Floats = np.minimum(np.maximum(mean, model.minimum), model.maximum)
         available = model.available_mw(inputs)
         output = np.minimum(target[model.wind_channels], available)
-        curtailed = self._curtails[slots].any(axis=0) & (available - output > self._rounding_mw)
+        curtailed = self._curtailed_mw[slots].any(axis=0) & (available - output > self._rounding_mw)
         target[model.wind_channels] = np.where(curtailed, output, available)
         return target
 
     def _node_at(self, place: Floats) -> int | None:
-        simplex = self._simplex(place)
+        simplex = self._lattice.simplex(self._along_axes(place)) if self.node_count else None
         if simplex is None:
             return None
         node = int(simplex[0][simplex[1].argmax()])
@@ -232,7 +251,7 @@ class Table:
         self._usable[slot] = row.setpoints is not None
         if row.setpoints is not None:
             self._setpoints[slot] = row.setpoints
-            self._curtails[slot] = self.curtailed_mw(row) > 0.0
+            self._curtailed_mw[slot] = self.curtailed_mw(row)
 
 
 def _lay_out(model: SiteModel) -> tuple[Indices, Lattice, Floats]:

@@ -158,8 +158,17 @@ class Program:
         return matrix, np.concatenate(constants), cones
 
 
-def _run_clarabel(*data: object, accuracy: float) -> Any:
+def _run_clarabel(
+    p: sparse.csc_array,
+    c: Floats,
+    a: sparse.csc_array,
+    b: Floats,
+    cones: list[Any],
+    *,
+    accuracy: float,
+) -> Any:
     """A new solver each time, so that no answer depends on what was solved before."""
+    data = (_as_lists(p), c.tolist(), _as_lists(a), b.tolist(), cones)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.direct_solve_method = "qdldl"
@@ -171,3 +180,10 @@ def _run_clarabel(*data: object, accuracy: float) -> Any:
         settings.iterative_refinement_enable = True
         solution = clarabel.DefaultSolver(*data, settings).solve()
     return solution
+
+
+def _as_lists(matrix: sparse.csc_array) -> SimpleNamespace:
+    """Clarabel copies its data item by item, which is several times faster from lists."""
+    matrix.sum_duplicates()
+    parts = {name: getattr(matrix, name).tolist() for name in ("data", "indices", "indptr")}
+    return SimpleNamespace(**parts, shape=matrix.shape, nnz=matrix.nnz, has_canonical_format=True)

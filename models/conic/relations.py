@@ -83,7 +83,7 @@ class Relation(ABC):
     def reweighted(self, feedback: Feedback, damping: float) -> Floats:
         """The weights for the next round."""
 
-    def slack(self, point: Floats) -> Floats:
+    def slack(self, point: Floats, rows: Rows) -> Floats:
         """The part of the error that the solver chose, and that a higher weight would remove."""
         return self.error(point)
 
@@ -91,7 +91,7 @@ class Relation(ABC):
         return np.zeros((len(self.arguments), len(self.size)))
 
 
-class _TightenedCone(Relation):
+class TightenedCone(Relation):
     """An equation relaxed to a cone, and held on its surface by a penalty.
 
     The penalty must outbid whatever the slack would earn, but any excess holds the solution
@@ -100,6 +100,11 @@ class _TightenedCone(Relation):
 
     first_weight = 0.5
 
+    def apparent_loss(self) -> cp.Expression:
+        """The power that these currents take up. A price on it pulls the cones tight."""
+        loss: cp.Expression = self.size @ self.arguments[0]
+        return loss
+
     def reweighted(self, feedback: Feedback, damping: float) -> Floats:
         earnings = feedback.weight - feedback.force / self.size
         enough = np.maximum(damping + earnings + 0.3 * np.abs(earnings), 0.0)
@@ -107,7 +112,7 @@ class _TightenedCone(Relation):
         return np.minimum(np.where(feedback.broken, raised, enough), MAX_WEIGHT)
 
 
-class SquaredCurrent(_TightenedCone):
+class SquaredCurrent(TightenedCone):
     """l w = p^2 + q^2, for the arguments (l, w, p, q); a DC line has no q.
 
     The cone is l w >= p^2 + q^2, and the penalty is on l less the tangent of (p^2 + q^2) / w.
@@ -138,7 +143,7 @@ class SquaredCurrent(_TightenedCone):
         return rows
 
 
-class Current(_TightenedCone):
+class Current(TightenedCone):
     """i = |p + jq| / sqrt(w), for the arguments (i, w, p, q), where sqrt(w) <= `vmax`.
 
     Only the root is linearised, so the corner at zero power stays in the model.
@@ -173,6 +178,11 @@ class Current(_TightenedCone):
         exact = np.hypot(point[2], point[3]) / np.sqrt(_positive(point[1]))
         error: Floats = self.size * np.abs(point[0] - exact)
         return error
+
+    def slack(self, point: Floats, rows: Rows) -> Floats:
+        bound, p, q = (rows.terms * point).sum(axis=1) + rows.constants
+        slack: Floats = self.size * (bound - np.hypot(p, q))
+        return slack
 
 
 # Takes a row for each input; gives the values, and a row of slopes for each input.
@@ -212,7 +222,7 @@ class Curve(Relation):
         error: Floats = self.size * np.abs(point[0] - self._function(point[1:-1])[0])
         return error
 
-    def slack(self, point: Floats) -> Floats:
+    def slack(self, point: Floats, rows: Rows) -> Floats:
         slack: Floats = point[-1]
         return slack
 

@@ -14,7 +14,8 @@ from gridhelm.models.conic.program import Answer, Point, Program
 from gridhelm.models.conic.relations import MAX_WEIGHT, Feedback, Rows
 from gridhelm.models.studies.results import Status
 
-_LEAST_DAMPING, _MOST_DAMPING = 0.01, 1e3
+_LEAST_DAMPING, _MOST_DAMPING = 0.003, 1e3
+_VOLTAGE_SHARE = 0.1  # of the damping, for each squared voltage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,18 +47,21 @@ class Outcome:
     reason: str = ""
     objective: float | None = None
     lower_bound: float | None = None
-    point: Point | None = None
+    linearisation: Linearisation | None = None  # a start for a problem with near conditions
 
 
 def solve(
-    program: Program, effort: Effort, is_exact: Callable[[], bool], start: Point | None = None
+    program: Program,
+    effort: Effort,
+    is_exact: Callable[[], bool],
+    start: Linearisation | None = None,
 ) -> Outcome:
     """`is_exact` judges the loaded solution by the exact equations, and has the last word.
 
     With a `start`, the relaxation is skipped and there is no lower bound.
     """
     if start is not None:
-        return _run_rounds(program, effort, is_exact, _first_linearisation(program, start))
+        return _run_rounds(program, effort, is_exact, start)
     relaxed = program.solve([r.relaxed() for r in program.relations], accuracy=effort.accuracy)
     if relaxed.infeasible or not np.isfinite(relaxed.x).all() or "Dual" in relaxed.verdict:
         return _failure(relaxed, 0)
@@ -109,13 +113,15 @@ def _run_rounds(
         if this.error <= effort.error_pu and this.restraint <= allowance:
             objective = program.load(this.answer)
             if is_exact():
-                return Outcome(Status.SOLVED, count, objective=objective, point=this.answer.point)
+                onward = _next_linearisation(program, this, _LEAST_DAMPING)
+                return Outcome(Status.SOLVED, count, objective=objective, linearisation=onward)
         if this.at_highest_weight:
             stalled = stalled + 1 if this.error > 0.9 * least_error else 0
             least_error = min(least_error, this.error)
             if stalled >= effort.patience:
                 return _stalled(this, effort, count)
-        around, last = _next_linearisation(program, around, this, last), this
+        damping = _next_damping(around.damping, this, last, effort) if last else around.damping
+        around, last = _next_linearisation(program, this, damping), this
     detail = f"; the largest error is {last.error:.2g} pu, in {last.worst}" if last else ""
     return Outcome(Status.NOT_CONVERGED, effort.rounds, f"{effort.rounds} rounds passed{detail}")
 
@@ -128,13 +134,15 @@ def _one_round(program: Program, effort: Effort, around: Linearisation) -> _Roun
             relations, around.point.arguments, around.weights, strict=True
         )
     ]
-    answer = program.solve(rows, accuracy=effort.accuracy, damping=around.damping, centre=centre)
+    answer = program.solve(
+        rows, accuracy=effort.accuracy, damping=_VOLTAGE_SHARE * around.damping, centre=centre
+    )
     step = answer.point.damped - centre
     feedback: list[Feedback] = []
-    error, worst, restraint = 0.0, "", around.damping * float(step @ step) / 2
+    error, worst, restraint = 0.0, "", _VOLTAGE_SHARE * around.damping * float(step @ step) / 2
     for k, relation in enumerate(relations if answer.usable else ()):
         point, errors = answer.point.arguments[k], relation.error(answer.point.arguments[k])
-        broken = relation.slack(point) > effort.error_pu
+        broken = relation.slack(point, rows[k]) > effort.error_pu
         feedback.append(Feedback(point, around.weights[k], answer.forces[k], broken))
         restraint += _charge(rows[k], point)
         if errors.max() > error:
@@ -146,20 +154,16 @@ def _charge(rows: Rows, point: Floats) -> float:
     return float((rows.cost * point).sum() + rows.fixed_cost.sum())
 
 
-def _next_linearisation(
-    program: Program, around: Linearisation, this: _Round, last: _Round | None
-) -> Linearisation:
-    """Damp more when the steps swing back and forth, and less when they creep one way."""
-    damping = around.damping
-    if last is not None:
-        along = float(this.step @ last.step) / max(float(last.step @ last.step), 1e-30)
-        if along < -0.4 or (
-            not this.broken and not last.broken and this.error > last.error > 1e-5 and along < 0.4
-        ):
-            damping *= 4
-        elif along > 0.5:
-            damping /= 3
-    damping = min(max(damping, _LEAST_DAMPING), _MOST_DAMPING)
+def _next_damping(damping: float, this: _Round, last: _Round, effort: Effort) -> float:
+    """More when the steps swing back and forth without shrinking, less when they creep one way."""
+    along = float(this.step @ last.step) / max(float(last.step @ last.step), 1e-30)
+    worse = not (this.broken or last.broken) and this.error > last.error > effort.error_pu
+    if along < -0.4 or (worse and along < 0.4):
+        return min(4 * damping, _MOST_DAMPING)
+    return max(damping / 3, _LEAST_DAMPING) if along > 0.5 else damping
+
+
+def _next_linearisation(program: Program, this: _Round, damping: float) -> Linearisation:
     weights = tuple(
         relation.reweighted(feedback, damping)
         for relation, feedback in zip(program.relations, this.feedback, strict=True)

@@ -1,11 +1,14 @@
 """What a dispatch is chosen for. Each function gives a whole problem."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.conic.controls import VAC, VDC, P, Q
 from gridhelm.models.conic.parts import Problem, times, total, within
+from gridhelm.models.conic.relations import TightenedCone
 from gridhelm.models.conic.units import generation_cost
 from gridhelm.models.conic.wind import curtailment
 from gridhelm.models.problems.dispatch import Dispatch
@@ -17,6 +20,10 @@ LOSS_PRICE = 1.1
 # Weights of the squares that make a site's optimum unique, per unit squared.
 _POWER_EVENNESS = 0.01
 _VOLTAGE_EVENNESS = 0.01
+
+# On |z| I^2 in both states. Without it, currents that cost no active power would be left
+# undecided, and the rounds would creep towards the optimum.
+_APPARENT_LOSS_PRICE = 0.02
 
 
 def least_cost(dispatch: Dispatch) -> Problem:
@@ -46,7 +53,12 @@ def least_curtailment_around(dispatch: Dispatch, schedule: Schedule) -> Problem:
     redispatch = total(times(schedule.price[priced], cp.abs(moved[priced])))
     objective = _waste(dispatch) + redispatch + _unevenness(dispatch, schedule)
     limits = within(moved, -schedule.down, schedule.up)
-    return dispatch.problem(base_mva * objective, limits, base_mva)
+    problem = dispatch.problem(base_mva * objective, limits, base_mva)
+    cones = [rule for rule in problem.rules if isinstance(rule, TightenedCone) and len(rule.size)]
+    apparent_losses = sum(cone.apparent_loss() for cone in cones)
+    return replace(
+        problem, objective=problem.objective + base_mva * _APPARENT_LOSS_PRICE * apparent_losses
+    )
 
 
 def cheapest_schedule(dispatch: Dispatch, schedule: Schedule) -> Problem:

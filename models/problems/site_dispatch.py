@@ -48,7 +48,7 @@ class SiteDispatcher:
         scope = site_scope(model, site.margin if stressed else 0.0)
         self._dispatch = Dispatch(scope, nominal_conditions(model))
         self._program = Program(least_curtailment_around(self._dispatch, self._schedule))
-        self._start = solve(self._program, _EFFORT, self._dispatch.is_exact).point
+        self._start = solve(self._program, _EFFORT, self._dispatch.is_exact).linearisation
         self._setpoint_of = Regulation(model.network, QLimits.NONE).setpoint_of
 
     @property

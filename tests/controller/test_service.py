@@ -14,7 +14,9 @@ from click.testing import CliRunner
 
 from gridhelm.cli import cli
 from gridhelm.controller.logs import LINES_PER_WINDOW
-from gridhelm.lookup.store import open_table
+from gridhelm.lookup.rows import solve_row
+from gridhelm.lookup.store import open_table, save_table
+from gridhelm.lookup.table import Table
 from gridhelm.models.grid.sources import load_site
 from tests.support.brokers import PATIENCE_S, Listener, Mosquitto, free_port, wait_until
 from tests.support.daemon import Daemon, has_ended, repeating, telemetry, write_small_site
@@ -52,14 +54,16 @@ class Rig:
 @pytest.fixture(scope="module")
 def rig(site_file, nominal, tmp_path_factory):
     """One daemon for the tests that leave it running. Each brings it to the state it needs."""
-    folder = tmp_path_factory.mktemp("rig")
+    folder, table = tmp_path_factory.mktemp("rig"), Table(load_site(site_file))
+    for inputs in table.pending():
+        table.add(solve_row(table.site, inputs))
+    save_table(table, folder / "state")
     with (
         Mosquitto(folder) as broker,
         Listener(broker.port) as listener,
         Daemon(site_file, broker.url, folder, "--speed", "50") as daemon,
     ):
         listener.wait_for(STATUS, state="online")
-        daemon.logged("table_built")
         yield Rig(broker, listener, daemon)
 
 
@@ -162,7 +166,7 @@ def test_bad_payloads_are_counted_and_flood_no_log(rig, nominal):
     for payload in bad:
         rig.listener.publish(METERS, payload, qos=0)
     rig.listener.publish("gridhelm/ieee30/ack/nobody", {"boot": "x", "seq": 1})
-    rig.listener.publish(STATUS, b"{")
+    rig.listener.publish(STATUS, {"state": 7})
     wait_until(lambda: rig.daemon.metric("rejected_messages_total", kind="telemetry") == 100)
     mixed = {"load.total_mw": nominal["load.total_mw"] + 0.5, "wf2.available_mw": float("nan")}
     with feeding(rig.listener, nominal | mixed | {"\x1b[2J": 1}):
@@ -173,7 +177,6 @@ def test_bad_payloads_are_counted_and_flood_no_log(rig, nominal):
     events = [line["event"] for line in rig.daemon.log()]
     assert events.count("telemetry_rejected") == LINES_PER_WINDOW
     assert "message_handler_failed" not in events
-    rig.listener.heard[:] = [message for message in rig.listener.heard if message.payload != b"{"]
 
 
 def test_a_late_will_of_another_process_does_not_stand(rig):

@@ -20,6 +20,9 @@ from tests.support.brokers import PATIENCE_S, wait_until
 _SMALL = """
 [axes]
 "wf1.available_mw" = [15, 25]
+"wf2.available_mw" = []
+"wf3.available_mw" = []
+"load.total_mw" = []
 
 [gateways.sea]
 devices = ["wf1", "wf2", "wf3"]

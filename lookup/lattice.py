@@ -1,4 +1,4 @@
-"""A rectangular lattice, cut into simplices by Kuhn's triangulation."""
+"""A rectangular lattice, its cells, and their simplices in Kuhn's triangulation."""
 
 from bisect import bisect_right
 from collections.abc import Sequence

@@ -1,6 +1,6 @@
 """A site's dispatch table: solved rows, and the targets that they suggest between them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from math import hypot, prod
 
@@ -8,27 +8,19 @@ import numpy as np
 
 from gridhelm.lookup.lattice import Lattice
 from gridhelm.lookup.rows import Row
-from gridhelm.lookup.weights import cheapest_weights, delaunay_weights, fitted_weights
+from gridhelm.lookup.scattered import Neighbourhood, economical_distance
+from gridhelm.lookup.slots import Slots
+from gridhelm.lookup.weights import cheapest_weights
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.errors import InputError
-from gridhelm.models.grid.site import Quantity, Site
+from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 
-MOST_NODES = 200_000
+MOST_NODES = 100_000
 MOST_SCATTERED_ROWS = 4096
 
-# Distances between inputs. When every farm moves by a tenth of its rating, the distance is 0.1.
-_SAME = 1e-7
+_SAME = 1e-7  # distances, as `Slots` measures them
 _DUPLICATE = 0.003
-_VERY_NEAR = 0.02
-_NEAR = 0.15  # Between rows that curtail, the needless curtailment grows with the distance.
-_NEAR_IF_FREE = 0.5  # Between rows that do not, only losses and redispatch are at stake.
-_UNIT_DISTANCE_PU = 0.2
-
-_NEIGHBOURS_PER_INPUT = 6
-_MOST_REGIMES = 3
-_NO_WEIGHT = 1e-7
-_SOLVER_NOISE_MW = 0.02
 
 
 class Table:
@@ -39,25 +31,17 @@ class Table:
     """
 
     def __init__(self, site: Site) -> None:
-        self.site = site
-        self._model = model = SiteModel(site)
+        self.site, model = site, SiteModel(site)
         self.farms = tuple(farm.name for farm in model.network.grid.farms)
-        self._scale = _input_scales(site)
-        self._rounding_mw = 0.5 / model.steps_per_unit[model.wind_channels] + _SOLVER_NOISE_MW
         self._on_axes, self._lattice, self._nodes = _lay_out(model)
-        self._off_axes = np.setdiff1d(np.arange(len(self._scale)), self._on_axes)
+        self._off_axes = np.setdiff1d(np.arange(len(site.inputs)), self._on_axes)
         self.node_count = len(self._nodes)
 
-        # One slot for each node, then the scattered rows. The arrays repeat the rows for speed.
-        slots = self.node_count + MOST_SCATTERED_ROWS
+        # Each node has the slot of its number, and scattered rows have the slots after those.
         self._rows: dict[int, Row] = {}  # by slot, oldest first
-        self._end = self.node_count
-        self._places = np.zeros((slots, len(self._scale)))
-        self._setpoints = np.zeros((slots, len(site.channels)))
-        self._curtailed_mw = np.zeros((slots, len(self.farms)))
-        self._usable = np.zeros(slots, dtype=bool)
+        self._slots = Slots(model, self.node_count + MOST_SCATTERED_ROWS)
         for slot, node in enumerate(self._nodes):
-            self._places[slot] = self._place(node)
+            self._slots.put(slot, Row(node, None))
 
     def __len__(self) -> int:
         """The number of rows, holes included."""
@@ -73,185 +57,101 @@ class Table:
 
     def curtailed_mw(self, row: Row) -> Floats:
         """What a row withholds of each farm's available power, rounding aside."""
-        model = self._model
         if row.setpoints is None:
-            return np.zeros(len(model.wind_channels))
-        withheld = model.available_mw(row.inputs) - row.setpoints[model.wind_channels]
-        return np.where(withheld > self._rounding_mw, withheld, 0.0)
+            return np.zeros(len(self.farms))
+        return self._slots.withheld_mw(row.inputs, row.setpoints)
 
     def add(self, row: Row) -> None:
         """Fill the row's node, or keep it among the scattered rows. A hole replaces no row."""
-        place = self._place(row.inputs)
+        place = self._slots.place(row.inputs)
+        if not np.isfinite(place).all():
+            return
         slot = self._node_at(place)
         if slot is None:
-            slot = self._duplicate_of(place)
+            slot = self._duplicate_at(place)
         if slot is None:
             slot = self._free_slot()
-        elif row.setpoints is None and self._usable[slot]:
+        elif row.setpoints is None and self._slots.usable[slot]:
             return
-        self._put(slot, row, place)
+        self._rows.pop(slot, None)
+        self._rows[slot] = row
+        self._slots.put(slot, row)
 
     def targets(self, inputs: Floats) -> Iterator[Floats]:
         """Setpoints to try at these inputs, best first. A miss yields none.
 
         A farm that the rows do not curtail has its available power as its limit.
         """
-        place = self._place(inputs)
-        if not np.isfinite(place).all():
+        if not np.isfinite(inputs).all():
             return
         if self.node_count:
-            yield from self._in_lattice(inputs, place)
-        distances = np.sqrt(_squared_distances(self._places[: self._end], place))
-        within = np.flatnonzero(self._usable[: self._end] & (distances <= 2 * _NEAR_IF_FREE))
-        if not len(within):
-            return
-        yield from self._between_rows(inputs, place, within, distances)
-        nearest = _nearest(within, distances, 1)
-        if distances[nearest[0]] <= _VERY_NEAR:
-            yield self._combined(inputs, nearest, np.ones(1))
+            yield from self._in_lattice(inputs)
+        yield from Neighbourhood(self._slots, inputs).targets()
 
     def snapshot(self) -> "Table":
         """A copy that later rows do not change."""
         twin = copy(self)
-        twin._rows = dict(self._rows)
-        twin._places, twin._setpoints = self._places.copy(), self._setpoints.copy()
-        twin._curtailed_mw, twin._usable = self._curtailed_mw.copy(), self._usable.copy()
+        twin._rows, twin._slots = dict(self._rows), self._slots.copy()
         return twin
 
     def regular(self) -> "Table":
         """A copy with the lattice only, which does not depend on what the site has been through."""
         twin = self.snapshot()
         twin._rows = {slot: row for slot, row in self._rows.items() if slot < self.node_count}
-        twin._usable[self.node_count :] = False
-        twin._end = self.node_count
+        twin._slots.end = self.node_count
         return twin
 
-    def _place(self, inputs: Floats) -> Floats:
-        """The inputs as the grid feels them, in units of distance."""
-        felt = np.array(inputs, dtype=float)
-        felt[self._model.wind_inputs] = self._model.available_mw(felt)
-        felt /= self._scale
-        return felt
-
-    def _along_axes(self, place: Floats) -> list[float]:
-        point: list[float] = (place * self._scale)[self._on_axes].tolist()
-        return point
-
-    def _in_lattice(self, inputs: Floats, place: Floats) -> Iterator[Floats]:
+    def _in_lattice(self, inputs: Floats) -> Iterator[Floats]:
         """Interpolation on a simplex of the cell's corners: the least curtailing, then Kuhn's.
 
         Curtailment follows the sum of the farms' wind, and Kuhn's simplices all run from the
         calmest corner to the windiest. Where curtailment begins, no choice wastes more.
         """
+        slots = self._slots
+        place = slots.place(inputs)
         point = self._along_axes(place)
         corners = self._lattice.corners(point)
-        corners = corners[self._usable[corners]]
-        curtailed = self._curtailed_mw[corners].sum(axis=1)
+        corners = corners[slots.usable[corners]]
+        curtailed = slots.curtailed_mw[corners].sum(axis=1)
         if curtailed.any() and self._fits(place, corners):
-            offsets = (self._places[corners] - place)[:, self._on_axes]
+            offsets = (slots.places[corners] - place)[:, self._on_axes]
             weights = cheapest_weights(offsets, (1.0 + curtailed / curtailed.max()) / 2)
             if weights is not None:
-                used = weights > _NO_WEIGHT
-                yield self._combined(inputs, corners[used], weights[used])
+                yield slots.combined(inputs, corners[weights != 0.0], weights[weights != 0.0])
         simplex = self._lattice.simplex(point)
-        if simplex is not None and self._usable[simplex[0]].all() and self._fits(place, simplex[0]):
-            yield self._combined(inputs, *simplex)
+        if simplex is not None and slots.usable[simplex[0]].all() and self._fits(place, simplex[0]):
+            yield slots.combined(inputs, *simplex)
+
+    def _along_axes(self, place: Floats) -> list[float]:
+        point: list[float] = (place * self._slots.scale)[self._on_axes].tolist()
+        return point
 
     def _fits(self, place: Floats, nodes: Indices) -> bool:
         """Whether the inputs without an axis are near enough to their values in the lattice."""
         if not len(self._off_axes):
             return True
-        away = (place - self._places[0])[self._off_axes]
+        away = (place - self._slots.places[0])[self._off_axes]
         # Nothing corrects for this offset, so it gets a fraction of an interpolation's reach.
-        return hypot(*away) <= self._near(nodes) / 3
-
-    def _near(self, slots: Indices) -> float:
-        return _NEAR if self._curtailed_mw[slots].any() else _NEAR_IF_FREE
-
-    def _between_rows(
-        self, inputs: Floats, place: Floats, within: Indices, distances: Floats
-    ) -> Iterator[Floats]:
-        """Combinations of near rows, with the least curtailment first.
-
-        While the same farms are curtailed the best dispatch is nearly linear in the inputs, and
-        where that changes it has a kink. So each such regime nearby gets a fit of its own.
-        """
-        count = _NEIGHBOURS_PER_INPUT * (len(place) + 1)
-        near = _nearest(within, distances, count)
-        curtails = self._curtailed_mw[: self._end] > 0.0
-        regimes = {flags.tobytes(): flags for flags in curtails[near[: len(place) + 1]]}
-        targets = [self._blend(inputs, place, near, delaunay_weights)]
-        for flags in list(regimes.values())[:_MOST_REGIMES]:
-            alike = _nearest(within[(curtails[within] == flags).all(axis=1)], distances, count)
-            targets.append(self._blend(inputs, place, alike, fitted_weights))
-        farms = self._model.wind_channels
-        yield from sorted((t for t in targets if t is not None), key=lambda t: -t[farms].sum())
-        mixed = (curtails[near] != curtails[near[0]]).any()
-        if mixed and (last := self._blend(inputs, place, near, fitted_weights)) is not None:
-            yield last
-
-    def _blend(
-        self,
-        inputs: Floats,
-        place: Floats,
-        slots: Indices,
-        weigh: Callable[[Floats], Floats | None],
-    ) -> Floats | None:
-        """These rows combined, unless they are too far away or ask for wind that is not there."""
-        offsets = self._places[slots] - place
-        weights = weigh(offsets) if len(slots) > 1 else None
-        if weights is None:
-            return None
-        used = weights != 0.0
-        slots, weights, offsets = slots[used], weights[used], offsets[used]
-        reach = np.average(np.linalg.norm(offsets, axis=1), weights=np.abs(weights))
-        if reach > self._near(slots):
-            return None
-        target, farms = self._combined(inputs, slots, weights), self._model.wind_channels
-        clipped_mw = abs((weights @ self._setpoints[slots] - target)[farms].sum())
-        return (
-            target
-            if clipped_mw <= _DUPLICATE * self._scale.max() + self._rounding_mw.sum()
-            else None
-        )
-
-    def _combined(self, inputs: Floats, slots: Indices, weights: Floats) -> Floats:
-        model = self._model
-        mean = weights @ self._setpoints[slots]
-        target: Floats = np.minimum(np.maximum(mean, model.minimum), model.maximum)
-        available = model.available_mw(inputs)
-        output = np.minimum(target[model.wind_channels], available)
-        curtailed = self._curtailed_mw[slots].any(axis=0) & (available - output > self._rounding_mw)
-        target[model.wind_channels] = np.where(curtailed, output, available)
-        return target
+        return hypot(*away) <= economical_distance(self._slots, nodes) / 3
 
     def _node_at(self, place: Floats) -> int | None:
         simplex = self._lattice.simplex(self._along_axes(place)) if self.node_count else None
         if simplex is None:
             return None
         node = int(simplex[0][simplex[1].argmax()])
-        return node if hypot(*(self._places[node] - place)) <= _SAME else None
+        return node if hypot(*(self._slots.places[node] - place)) <= _SAME else None
 
-    def _duplicate_of(self, place: Floats) -> int | None:
-        squares = _squared_distances(self._places[self.node_count : self._end], place)
-        if not len(squares) or squares.min() > _DUPLICATE**2:
+    def _duplicate_at(self, place: Floats) -> int | None:
+        distances = self._slots.distances(place, self.node_count)
+        if not len(distances) or distances.min() > _DUPLICATE:
             return None
-        return self.node_count + int(squares.argmin())
+        return self.node_count + int(distances.argmin())
 
     def _free_slot(self) -> int:
-        if self._end == len(self._usable):
-            return next(slot for slot in self._rows if slot >= self.node_count)
-        self._end += 1
-        return self._end - 1
-
-    def _put(self, slot: int, row: Row, place: Floats) -> None:
-        self._rows.pop(slot, None)
-        self._rows[slot] = row
-        self._places[slot] = place
-        self._usable[slot] = row.setpoints is not None
-        if row.setpoints is not None:
-            self._setpoints[slot] = row.setpoints
-            self._curtailed_mw[slot] = self.curtailed_mw(row)
+        """An unused slot, or else that of the oldest scattered row."""
+        if self._slots.end < len(self._slots.usable):
+            return self._slots.end
+        return next(slot for slot in self._rows if slot >= self.node_count)
 
 
 def _lay_out(model: SiteModel) -> tuple[Indices, Lattice, Floats]:
@@ -273,22 +173,3 @@ def _lay_out(model: SiteModel) -> tuple[Indices, Lattice, Floats]:
         nodes[:, list(axes)] = [values[0] for values in axes.values()]
         nodes[:, varying] = lattice.coordinates()
     return np.array(varying, dtype=np.intp), lattice, nodes
-
-
-def _input_scales(site: Site) -> Floats:
-    """What makes a distance of one in each input. A megawatt counts the same wherever it is."""
-    power_mw = hypot(*(farm.rating_mw for farm in site.grid.farms)) or site.grid.base_mva
-    voltages = [point.quantity is Quantity.UNIT_VOLTAGE for point in site.inputs]
-    return np.where(voltages, _UNIT_DISTANCE_PU, power_mw)
-
-
-def _squared_distances(places: Floats, place: Floats) -> Floats:
-    offsets = places - place
-    return np.asarray(np.einsum("ij,ij->i", offsets, offsets), dtype=float)
-
-
-def _nearest(slots: Indices, distances: Floats, count: int) -> Indices:
-    """The nearest of these slots, nearest first."""
-    if len(slots) > count:
-        slots = slots[np.argpartition(distances[slots], count)[:count]]
-    return slots[np.argsort(distances[slots], kind="stable")]

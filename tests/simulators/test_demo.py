@@ -1,0 +1,76 @@
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from gridhelm.simulators.broker import BrokerError, embedded_broker
+from tests.support.brokers import PATIENCE_S, Listener, wait_until
+from tests.support.commands import json_result, started
+
+
+def test_the_embedded_broker_needs_no_path_and_listens_only_on_loopback(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with embedded_broker() as broker:
+        with Listener(int(broker.url.rpartition(":")[2])) as client:
+            client.publish("gridhelm/x", {"heard": True})
+            client.wait_for("gridhelm/x", heard=True)
+        sockets = psutil.Process(broker.process.pid).net_connections()
+        assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
+    assert not broker.log.parent.exists()
+    with pytest.raises(BrokerError, match="ended with status"):
+        broker.require_running()
+
+
+@pytest.mark.usefixtures("ieee30_table")
+def test_the_demo_verifies_steps_and_prints_one_object():
+    with started("demo", "--seconds=5", "--http-port=0", "--json") as demo:
+        result = json_result(demo)
+    assert result["violations"] == 0
+    assert sum(result["modes"].values()) == result["steps"] >= result["verified_steps"] > 0
+
+
+@pytest.mark.usefixtures("ieee30_table")
+def test_ctrl_c_on_a_terminal_ends_with_a_summary_and_leaves_nothing(tmp_path):
+    screen, terminal = pty.openpty()
+    os.set_blocking(screen, False)
+    shown = bytearray()
+
+    def shows(text):
+        try:
+            shown.extend(os.read(screen, 65536))
+        except BlockingIOError:
+            assert demo.poll() is None, shown.decode()
+        return text in shown
+
+    with subprocess.Popen(
+        [sys.executable, "-m", "gridhelm", "demo", "--http-port=0"],
+        env=os.environ | {"TMPDIR": str(tmp_path), "TERM": "xterm", "COLUMNS": "80", "LINES": "24"},
+        stdout=terminal,
+        stderr=terminal,
+        start_new_session=True,
+    ) as demo:
+        try:
+            wait_until(lambda: shows(b"% in the plant"), "the live view")
+            children = psutil.Process(demo.pid).children(recursive=True)
+            os.killpg(demo.pid, signal.SIGINT)
+            wait_until(lambda: shows(b"Tolerance"), "the summary")
+            assert demo.wait(PATIENCE_S) == 0
+        finally:
+            if demo.poll() is None:
+                os.killpg(demo.pid, signal.SIGKILL)
+            os.close(screen)
+            os.close(terminal)
+    assert b"Traceback" not in shown
+    assert not list(tmp_path.iterdir())
+    wait_until(lambda: not any(map(is_alive, children)), "the children to end")
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

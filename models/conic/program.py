@@ -176,7 +176,10 @@ def _run_clarabel(
     # Refinement takes half of the time, and few problems need it.
     settings.iterative_refinement_enable = False
     solution = clarabel.DefaultSolver(*data, settings).solve()
-    if str(solution.status) not in ("Solved", "PrimalInfeasible"):
+    gap = abs(solution.obj_val - solution.obj_val_dual) / max(abs(solution.obj_val), 1.0)
+    nearly = np.max([solution.r_prim, solution.r_dual, gap]) < 10 * accuracy
+    verdict = str(solution.status)
+    if verdict not in ("Solved", "PrimalInfeasible") and not (verdict == "AlmostSolved" and nearly):
         settings.iterative_refinement_enable = True
         solution = clarabel.DefaultSolver(*data, settings).solve()
     return solution

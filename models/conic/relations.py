@@ -80,7 +80,7 @@ class Relation(ABC):
         """How far each element is from the exact relation, in per unit of power."""
 
     @abstractmethod
-    def reweighted(self, feedback: Feedback, damping: float) -> Floats:
+    def reweighted(self, feedback: Feedback, damping: float, caution: float) -> Floats:
         """The weights for the next round."""
 
     def slack(self, point: Floats, rows: Rows) -> Floats:
@@ -105,11 +105,11 @@ class TightenedCone(Relation):
         loss: cp.Expression = self.size @ self.arguments[0]
         return loss
 
-    def reweighted(self, feedback: Feedback, damping: float) -> Floats:
+    def reweighted(self, feedback: Feedback, damping: float, caution: float) -> Floats:
         earnings = feedback.weight - feedback.force / self.size
-        enough = np.maximum(damping + earnings + 0.3 * np.abs(earnings), 0.0)
+        enough = damping + earnings + 0.3 * np.abs(earnings)
         raised = np.maximum(_GROWTH * feedback.weight, self.first_weight)
-        return np.minimum(np.where(feedback.broken, raised, enough), MAX_WEIGHT)
+        return np.clip(np.where(feedback.broken, raised, enough), caution, MAX_WEIGHT)
 
 
 class SquaredCurrent(TightenedCone):
@@ -226,9 +226,9 @@ class Curve(Relation):
         slack: Floats = point[-1]
         return slack
 
-    def reweighted(self, feedback: Feedback, damping: float) -> Floats:
+    def reweighted(self, feedback: Feedback, damping: float, caution: float) -> Floats:
         weight = feedback.weight
-        return np.minimum(np.where(feedback.broken, _GROWTH * weight, weight), MAX_WEIGHT)
+        return np.clip(np.where(feedback.broken, _GROWTH * weight, weight), caution, MAX_WEIGHT)
 
 
 class Rating(Relation):
@@ -262,7 +262,7 @@ class Rating(Relation):
         overload: Floats = np.maximum(np.hypot(point[0], point[1]) - self._rating, 0.0)
         return overload
 
-    def reweighted(self, feedback: Feedback, damping: float) -> Floats:
+    def reweighted(self, feedback: Feedback, damping: float, caution: float) -> Floats:
         near = np.hypot(feedback.point[0], feedback.point[1]) > self._NEAR * self._rating
         return np.where(feedback.broken | (feedback.weight > 1), 2.0, near.astype(float))
 

@@ -16,26 +16,36 @@ from gridhelm.models.studies.results import Status
 
 _LEAST_DAMPING, _MOST_DAMPING = 0.003, 1e3
 _VOLTAGE_SHARE = 0.1  # of the damping, for each squared voltage
+_FIRST_CAUTION = 0.1
+_NOISE = 30  # slack of fewer tolerances than this may be Clarabel's own
+_MAX_SETBACKS = 4  # rounds that Clarabel may fail
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effort:
-    """When to stop."""
+    """How hard to try, and when to stop."""
 
     error_pu: float = 1e-5  # of any one relation
-    progress: float = 1e-6  # what a round may still gain, as a share of the objective
+    progress: float = 1e-6  # what the penalties may still charge, as a share of the objective
     accuracy: float = 1e-8  # Clarabel's tolerances
-    rounds: int = 100
-    patience: int = 4  # rounds at the highest weight that may pass without a smaller error
+    rounds: int = 150
+    strict_rounds: int = 75  # after these, a hundred times `progress` will do
+    haste: float = 3.0  # the factor by which caution grows
+    patience: int = 6  # rounds at the highest caution that may pass without a smaller error
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """All that one round hands to the next."""
+    """All that one round hands to the next.
+
+    `caution` is the least weight of every element. While slack is in use it rises, or else the
+    slack would move from one element to its neighbour, round after round.
+    """
 
     point: Point
     weights: tuple[Floats, ...]
     damping: float = _LEAST_DAMPING
+    caution: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,101 +92,114 @@ def _first_linearisation(program: Program, point: Point) -> Linearisation:
 class _Round:
     answer: Answer
     feedback: list[Feedback]
-    error: float
+    error: float  # the largest
     worst: str  # the element with that error
+    slack: float  # the sum over the broken elements
     step: Floats  # of the damped values
     restraint: float  # what the penalties charged for leaving the last point
-
-    @property
-    def broken(self) -> bool:
-        return any(item.broken.any() for item in self.feedback)
-
-    @property
-    def at_highest_weight(self) -> bool:
-        return any((item.weight[item.broken] >= MAX_WEIGHT).any() for item in self.feedback)
 
 
 def _run_rounds(
     program: Program, effort: Effort, is_exact: Callable[[], bool], around: Linearisation
 ) -> Outcome:
     last: _Round | None = None
-    least_error, stalled, setbacks = np.inf, 0, 0
+    slacks: list[float] = []  # of the latest rounds at the highest caution
+    setbacks = 0
     for count in range(1, effort.rounds + 1):
-        this = _one_round(program, effort, around)
-        if not this.answer.usable:
+        rows, answer = _solve_near(program, around, effort.accuracy)
+        if not answer.usable:
             setbacks += 1
-            if this.answer.infeasible or setbacks > effort.patience:
-                return _failure(this.answer, count)
+            if answer.infeasible or setbacks > _MAX_SETBACKS:
+                return _failure(answer, count)
             around = replace(around, damping=10 * around.damping)
             continue
-        allowance = effort.progress * max(abs(this.answer.objective), 1.0)
-        if this.error <= effort.error_pu and this.restraint <= allowance:
-            objective = program.load(this.answer)
+        this = _review(program, around, rows, answer, effort)
+        if _has_settled(this, around, effort, count):
+            objective = program.load(answer)
             if is_exact():
-                onward = _next_linearisation(program, this, _LEAST_DAMPING)
+                onward = _onward(program, this, _LEAST_DAMPING, 0.0)
                 return Outcome(Status.SOLVED, count, objective=objective, linearisation=onward)
-        if this.at_highest_weight:
-            stalled = stalled + 1 if this.error > 0.9 * least_error else 0
-            least_error = min(least_error, this.error)
-            if stalled >= effort.patience:
-                return _stalled(this, effort, count)
+        caution = _next_caution(around.caution, this, effort)
+        slacks = [*slacks, this.slack] if caution >= MAX_WEIGHT else []
+        if len(slacks) > effort.patience and this.slack > 0.9 * slacks[-1 - effort.patience]:
+            return _stalled(this, count)
         damping = _next_damping(around.damping, this, last, effort) if last else around.damping
-        around, last = _next_linearisation(program, this, damping), this
+        around, last = _onward(program, this, damping, caution), this
     detail = f"; the largest error is {last.error:.2g} pu, in {last.worst}" if last else ""
     return Outcome(Status.NOT_CONVERGED, effort.rounds, f"{effort.rounds} rounds passed{detail}")
 
 
-def _one_round(program: Program, effort: Effort, around: Linearisation) -> _Round:
-    relations, centre = program.relations, around.point.damped
-    rows = [
-        relation.near(point, weight)
-        for relation, point, weight in zip(
-            relations, around.point.arguments, around.weights, strict=True
-        )
-    ]
-    answer = program.solve(
-        rows, accuracy=effort.accuracy, damping=_VOLTAGE_SHARE * around.damping, centre=centre
-    )
-    step = answer.point.damped - centre
-    feedback: list[Feedback] = []
-    error, worst, restraint = 0.0, "", _VOLTAGE_SHARE * around.damping * float(step @ step) / 2
-    for k, relation in enumerate(relations if answer.usable else ()):
-        point, errors = answer.point.arguments[k], relation.error(answer.point.arguments[k])
-        broken = relation.slack(point, rows[k]) > effort.error_pu
+def _solve_near(
+    program: Program, around: Linearisation, accuracy: float
+) -> tuple[list[Rows], Answer]:
+    pieces = zip(program.relations, around.point.arguments, around.weights, strict=True)
+    rows = [relation.near(point, weight) for relation, point, weight in pieces]
+    damping, centre = _VOLTAGE_SHARE * around.damping, around.point.damped
+    return rows, program.solve(rows, accuracy=accuracy, damping=damping, centre=centre)
+
+
+def _review(
+    program: Program, around: Linearisation, rows: list[Rows], answer: Answer, effort: Effort
+) -> _Round:
+    step = answer.point.damped - around.point.damped
+    restraint = _VOLTAGE_SHARE * around.damping * float(step @ step) / 2
+    feedback, error, worst, total_slack = [], 0.0, "", 0.0
+    for k, (relation, point) in enumerate(
+        zip(program.relations, answer.point.arguments, strict=True)
+    ):
+        errors, slack = relation.error(point), relation.slack(point, rows[k])
+        broken = slack > effort.error_pu
         feedback.append(Feedback(point, around.weights[k], answer.forces[k], broken))
-        restraint += _charge(rows[k], point)
+        total_slack += float(slack[broken & rows[k].included].sum())
+        restraint += float((rows[k].cost * point).sum() + rows[k].fixed_cost.sum())
         if errors.max() > error:
             error, worst = float(errors.max()), relation.names[int(errors.argmax())]
-    return _Round(answer, feedback, error, worst, step, restraint)
+    return _Round(answer, feedback, error, worst, total_slack, step, restraint)
 
 
-def _charge(rows: Rows, point: Floats) -> float:
-    return float((rows.cost * point).sum() + rows.fixed_cost.sum())
+def _has_settled(this: _Round, around: Linearisation, effort: Effort, count: int) -> bool:
+    """Penalties that charge nothing hold nothing back, so the point is a local optimum.
+
+    Under high caution they charge little only because the steps are short.
+    """
+    strict = count <= effort.strict_rounds
+    if strict and around.caution > _FIRST_CAUTION:
+        return False
+    share = effort.progress * (1 if strict else 100)
+    allowance = share * max(abs(this.answer.objective), 1.0)
+    return this.error <= effort.error_pu and this.restraint <= allowance
 
 
 def _next_damping(damping: float, this: _Round, last: _Round, effort: Effort) -> float:
     """More when the steps swing back and forth without shrinking, less when they creep one way."""
     along = float(this.step @ last.step) / max(float(last.step @ last.step), 1e-30)
-    worse = not (this.broken or last.broken) and this.error > last.error > effort.error_pu
+    worse = not (this.slack or last.slack) and this.error > last.error > effort.error_pu
     if along < -0.4 or (worse and along < 0.4):
         return min(4 * damping, _MOST_DAMPING)
     return max(damping / 3, _LEAST_DAMPING) if along > 0.5 else damping
 
 
-def _next_linearisation(program: Program, this: _Round, damping: float) -> Linearisation:
+def _next_caution(caution: float, this: _Round, effort: Effort) -> float:
+    """Slack near the tolerance is left to the elements' own weights."""
+    if this.slack > _NOISE * effort.error_pu:
+        return min(max(effort.haste * caution, _FIRST_CAUTION), MAX_WEIGHT)
+    return caution / 10 if caution > _FIRST_CAUTION else 0.0
+
+
+def _onward(program: Program, this: _Round, damping: float, caution: float) -> Linearisation:
     weights = tuple(
-        relation.reweighted(feedback, damping)
+        relation.reweighted(feedback, damping, caution)
         for relation, feedback in zip(program.relations, this.feedback, strict=True)
     )
-    return Linearisation(this.answer.point, weights, damping)
+    return Linearisation(this.answer.point, weights, damping, caution)
 
 
-def _stalled(this: _Round, effort: Effort, rounds: int) -> Outcome:
-    """An error near the tolerance may be the solver's own, and proves nothing about the grid."""
-    where = f"{this.error:.2g} pu remains in {this.worst}"
-    if this.error < 30 * effort.error_pu:
-        return Outcome(Status.NOT_CONVERGED, rounds, f"the rounds stalled: an error of {where}")
-    reason = f"no dispatch near the relaxed one keeps the limits: an error of {where}"
+def _stalled(this: _Round, rounds: int) -> Outcome:
+    """The slack is at a local minimum above zero. That is evidence, where the relaxation is proof."""
+    reason = (
+        "no dispatch was found that keeps the limits, though the relaxed equations allow one: "
+        f"an error of {this.error:.2g} pu remains in {this.worst}"
+    )
     return Outcome(Status.INFEASIBLE, rounds, reason)
 
 

@@ -17,7 +17,7 @@ from gridhelm.models.problems.schedule import Schedule, stated_schedule
 from gridhelm.models.problems.scopes import site_scope
 from gridhelm.models.studies.results import Status
 
-_EFFORT = Effort(error_pu=3e-5, progress=1e-6, accuracy=1e-7, rounds=30, patience=2)
+_EFFORT = Effort(error_pu=3e-5, accuracy=1e-7, rounds=40, strict_rounds=10, haste=10.0, patience=2)
 
 
 @dataclass(frozen=True, eq=False)

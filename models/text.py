@@ -25,9 +25,12 @@ _SAMPLE_BYTES = 4096
 def read_text(path: Path | str, *, max_bytes: int = 100 * MEGABYTE) -> str:
     """The file's text with "\\n" line ends, or an `InputError` that says why there is none."""
     text = _decoded(_read_bytes(Path(path), max_bytes), path).removesuffix(_DOS_END_OF_FILE)
-    if _CONTROL.search(text):
-        raise InputError.at(path, "this is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        cause = f"this is not a text file: line {line} has the control character {control[0]!r}"
+        raise InputError.at(path, cause)
+    return text
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:

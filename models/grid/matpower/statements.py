@@ -79,12 +79,13 @@ def _statement_ends(code: str, number: int, opened: list[tuple[str, int]]) -> It
 
 def _code_lines(source: str) -> Iterator[tuple[int, str, tuple[str, ...]]]:
     """Each logical line: its number, its code, and the column names that it declares."""
-    block_depth, first = 0, 0
+    block_depth = block_start = first = 0
     held: list[str] = []
     for number, line in enumerate(source.split("\n"), start=1):
         code = line
         if block_depth or _SPECIAL.search(line):
             bare = line.strip()
+            block_start = block_start if block_depth else number
             block_depth += bare == "%{"
             if block_depth:
                 block_depth -= bare == "%}"
@@ -100,6 +101,8 @@ def _code_lines(source: str) -> Iterator[tuple[int, str, tuple[str, ...]]]:
         else:
             yield first or number, " ".join([*held, code]), ()
             held, first = [], 0
+    if block_depth:
+        raise ScriptError("this block comment is never closed", block_start)
     if held:
         yield first, " ".join(held), ()
 

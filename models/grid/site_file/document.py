@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from difflib import get_close_matches
@@ -26,6 +27,8 @@ MAX_PROBLEMS = 200
 _PART = r"""[\w-]++|"(?:[^"\\]|\\.)*+"|'[^']*+'"""
 _KEY = re.compile(rf"\s*+(\[{{0,2}})\s*+((?:{_PART})(?:\s*+\.\s*+(?:{_PART}))*+)\s*+[\]=]")
 _TOO_DEEP = re.compile(rf"(?:\.[ \t]*+(?:{_PART})[ \t]*+){{{MAX_KEY_PARTS}}}")
+# What a word processor puts in place of spaces, quotes and minus signs.
+_PASTED = re.compile(r"[\u00a0\u200b\u2013\u2018\u2019\u201c\u201d\u2212]")
 _WORDING = {
     "dict_type": "must be a table",
     "model_type": "must be a table",
@@ -77,7 +80,9 @@ class Document:
             raise InputError(self.problems.values())
 
     def _set_aside(self, details: ErrorDetails, schema: type[Table]) -> None:
-        key = tuple(part for part in details["loc"] if isinstance(part, str) and part != "[key]")
+        key = tuple(part for part in details["loc"] if isinstance(part, str))
+        if details["type"] == "value_error" and key[2:] == ("[key]",):
+            key = key[:2]  # pydantic's mark for a fault in an entry's name
         self.refuse(key, _cause(details, key, schema))
         if len(key) == 1 and key[0] in _STAND_INS.keys() & schema.model_fields.keys():
             self._data[key[0]] = _STAND_INS[key[0]]
@@ -116,8 +121,12 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
         raise InputError.at(path, "tables or lists are nested too deeply") from None
     except ValueError as error:
         line = re.search(r"at line (\d+)", str(error))
-        place = f"{path}:{line[1]}" if line else path
-        raise InputError.at(place, f"not valid TOML: {error}") from None
+        place, cause = str(path), f"not valid TOML: {error}"
+        if line:
+            place += f":{line[1]}"
+            if pasted := _PASTED.search(text.split("\n")[int(line[1]) - 1]):
+                cause += f"; the line has a {unicodedata.name(pasted[0]).lower()}"
+        raise InputError.at(place, cause) from None
 
 
 def _key_lines(text: str) -> Iterator[tuple[Key, int]]:

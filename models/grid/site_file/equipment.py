@@ -68,7 +68,10 @@ def key_of(record: Record) -> Key:
 
 
 def equipped(case: Grid, file: GridFile, document: Document) -> Grid:
-    limits = {"buses": file.voltage, "dc_buses": file.dc_voltage}
+    limits = {
+        "buses": _in_order(file.voltage, "voltage", document),
+        "dc_buses": _in_order(file.dc_voltage, "dc_voltage", document),
+    }
     records: dict[str, Any] = {
         table: _laid_over(case, table, getattr(file, table), limits.get(table), document)
         for table in KINDS
@@ -82,7 +85,9 @@ def equipped(case: Grid, file: GridFile, document: Document) -> Grid:
         ):
             continue  # the bus has been refused already
         document.refuse((*key, fault.field), fault.cause)
-    return grid
+        if fault.field == "name":  # later checks look devices up by name
+            records[key[0]] = tuple(r for r in records[key[0]] if r is not fault.record)
+    return replace(grid, **records)
 
 
 def is_wired(document: Document) -> bool:
@@ -127,6 +132,15 @@ def typical_station(rating_mva: float, base_mva: float, *, with_dc: bool) -> Sta
         return station
     p_mw, q_mvar = 0.9 * rating_mva, 0.4 * rating_mva
     return replace(station, p_min_mw=-p_mw, p_max_mw=p_mw, q_min_mvar=-q_mvar, q_max_mvar=q_mvar)
+
+
+def _in_order(limits: VoltageLimits, table: str, document: Document) -> VoltageLimits:
+    """Crossed limits are one problem, not one for every bus."""
+    if limits.vmin_pu and limits.vmax_pu and limits.vmin_pu > limits.vmax_pu:
+        cause = f"{limits.vmin_pu:g} is above vmax_pu, {limits.vmax_pu:g}"
+        document.refuse((table, "vmin_pu"), cause)
+        return VoltageLimits()
+    return limits
 
 
 def _laid_over(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import isfinite
 
-from gridhelm.models.grid.elements import AcControl, DcControl, Grid, Unit
+from gridhelm.models.grid.elements import AcControl, Converter, DcControl, Grid, Unit
 from gridhelm.models.grid.site import Redispatch, WindRule
 from gridhelm.models.grid.site_file.document import Document, stated
 from gridhelm.models.grid.site_file.equipment import key_of
@@ -90,16 +90,22 @@ def check_supply(grid: Grid, live: Grid, document: Document) -> None:
     if not live.buses:
         document.refuse(("units",), "no unit is in service, so nothing is energised")
         return
-    energised = {source.name for source in live.sources}
-    for source in grid.sources:
-        if source.in_service and source.name not in energised:
+    energised = {source.name: source for source in live.sources}
+    for source in (source for source in grid.sources if source.in_service):
+        if source.name not in energised:
             document.refuse(
                 key_of(source),
                 f"is not energised: no unit feeds bus {source.bus} or its DC grid, directly or "
                 "through a grid-forming converter; connect it, or set in_service = false",
             )
+        elif energised[source.name].ac_control is not source.ac_control:
+            cause = "must be vac, because this is the reference of its island"
+            document.refuse((*key_of(source), "ac_control"), cause)
+    _check_dc_voltage_held(grid, [c for c in grid.converters if c.name in energised], document)
+
+
+def _check_dc_voltage_held(grid: Grid, converters: list[Converter], document: Document) -> None:
     dc_grid = dc_grids(grid)
-    converters = [c for c in grid.converters if c.name in energised]
     settled = {dc_grid[c.dc_bus] for c in converters if c.dc_control in HOLDS_DC_VOLTAGE}
     for converter in converters:
         if converter.dc_control is DcControl.POWER and dc_grid[converter.dc_bus] not in settled:

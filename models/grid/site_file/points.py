@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import fsum, isfinite
 
-from gridhelm.models.grid.elements import Grid, Source
+from gridhelm.models.grid.elements import AcControl, Grid, Source
 from gridhelm.models.grid.site import Channel, LoadGroup, Point, Quantity, Setting
 from gridhelm.models.grid.site_file.channels import VOLTAGES, power_range
 from gridhelm.models.grid.site_file.document import Document, stated, suggestion
@@ -106,7 +106,9 @@ def _required(live: Grid, groups: Sequence[LoadGroup], file: SiteFile) -> Iterat
     for unit in (unit for unit in live.units if not is_commanded(unit, file)):
         name, span = unit.name, _power_span(unit, live.base_mva)
         yield _point(f"{name}.p_mw", Quantity.UNIT_POWER, name, unit.p_mw, span)
-        yield _point(f"{name}.vac_pu", Quantity.UNIT_VOLTAGE, name, unit.vac_pu, HELD_VOLTAGE_PU)
+        if unit.ac_control is not AcControl.Q:
+            span = HELD_VOLTAGE_PU
+            yield _point(f"{name}.vac_pu", Quantity.UNIT_VOLTAGE, name, unit.vac_pu, span)
 
 
 def _optional(live: Grid, channels: Sequence[Channel]) -> Iterator[Point]:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from math import ceil, floor, isfinite
 from pathlib import Path
@@ -57,7 +57,8 @@ def _from_site(source: str, path: Path) -> Starter:
     if source in builtin_sites() and is_site_file(case):  # a case that MATPOWER can open too
         credit = takewhile(lambda line: line.startswith("# "), text.splitlines())
         name = f"{source.replace('-', '_')}.m"
-        text = case_text(read_site_case(case), Path(name).stem, notes=(c[2:] for c in credit))
+        grid = replace(read_site_case(case), name=source)
+        text = case_text(grid, Path(name).stem, notes=(line[2:] for line in credit))
     site = _CASE_KEY.sub(lambda match: match[1] + _quoted(name), read_text(path), count=1)
     return Starter({name: text, SITE_FILE: site})
 
@@ -76,7 +77,7 @@ def _from_case(path: Path) -> Starter:
         changes.append("")
     loaded = max(live.loads, key=lambda load: load.p_mw).bus if live.loads else live.buses[0].id
     last_dc_bus = max((bus.id for bus in grid.dc_buses), default=0)
-    # The examples must be valid as they stand, whatever the case holds.
+    # TOML allows one table for each unit, so the example takes a unit that has none yet.
     unchanged = [unit for unit in live.units if f"[units.{unit.name}]" not in changes]
     site = Template(read_text(_TEMPLATE)).substitute(
         name=re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem).strip("_-")[:64] or "site",

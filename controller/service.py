@@ -57,6 +57,9 @@ async def serve(site: Site, options: Options) -> AsyncIterator["Service"]:
         try:
             async with serve_http(listener, service.view, service.metrics), service.running():
                 yield service
+        except ExceptionGroup as errors:
+            # The task group also wraps what the caller's block raises, which hides it from them.
+            raise errors.exceptions[0] if len(errors.exceptions) == 1 else errors from None
         finally:
             await upkeep.save()
             log.info("stopped")
@@ -169,8 +172,9 @@ class Service:
             self._defend_status(message.payload)
 
     def _defend_status(self, payload: bytes) -> None:
-        """A dead predecessor's will can reach the broker after our own status, and replace it."""
+        """A predecessor's late will, or a shadow's status, must not stand in place of ours."""
         with suppress(MessageError):
             status = Status.decode(payload)
-            if status.boot != self._outlet.boot and status.state is State.OFFLINE:
+            in_control = status.state is not State.OFFLINE and not status.shadow
+            if status.boot != self._outlet.boot and not in_control:
                 self._outlet.announce(self._outlet.state)

@@ -1,5 +1,6 @@
 """The daemon as a process, against a real Mosquitto."""
 
+import asyncio
 import os
 import signal
 import socket
@@ -14,6 +15,8 @@ from click.testing import CliRunner
 
 from gridhelm.cli import cli
 from gridhelm.controller.logs import LINES_PER_WINDOW
+from gridhelm.controller.mqtt import Broker
+from gridhelm.controller.service import Options, serve
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import open_table, save_table
 from gridhelm.lookup.table import Table
@@ -179,9 +182,10 @@ def test_bad_payloads_are_counted_and_flood_no_log(rig, nominal):
     assert "message_handler_failed" not in events
 
 
-def test_a_late_will_of_another_process_does_not_stand(rig):
+@pytest.mark.parametrize("other", [{"state": "offline"}, {"state": "starting", "shadow": True}])
+def test_the_status_of_a_dead_or_shadow_process_does_not_stand(rig, other):
     start = len(rig.listener.heard)
-    rig.listener.publish(STATUS, {"state": "offline", "boot": "before"}, retain=True)
+    rig.listener.publish(STATUS, other | {"boot": "other"}, retain=True)
     rig.listener.wait_for(STATUS, start, state="online")
 
 
@@ -251,6 +255,16 @@ def test_sigterm_during_warm_up_and_without_a_broker_is_clean(site_file, tmp_pat
         assert daemon.process.wait(PATIENCE_S) == 0
         wait_until(lambda: all(map(has_ended, children)), "the children to end")
         assert daemon.log()[-1]["event"] == "stopped"
+
+
+def test_an_embedded_service_passes_on_its_callers_error(site_file, tmp_path):
+    async def embed():
+        options = Options(broker=Broker("127.0.0.1", free_port()), state=tmp_path, http_port=0)
+        async with serve(load_site(site_file), options) as service:
+            raise LookupError(service.view().state)
+
+    with pytest.raises(LookupError, match="starting"):
+        asyncio.run(embed())
 
 
 def test_a_busy_port_is_a_clear_error_and_the_solver_is_not_imported(site_file):

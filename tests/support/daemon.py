@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import subprocess
 import sys
 import threading
@@ -14,7 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
-from gridhelm.models.grid.sources import locate
+from gridhelm.models.grid.site_file.starter import write_starter
 from tests.support.brokers import PATIENCE_S, wait_until
 
 _SMALL = """
@@ -38,7 +37,7 @@ max_age_s = 1.5
 
 
 def write_small_site(folder):
-    shutil.copytree(locate("ieee30").parent, folder, dirs_exist_ok=True)
+    write_starter("ieee30", folder)
     path = folder / "site.toml"
     path.write_text(re.sub(r"^\[axes\]\n(.+\n)+", "", path.read_text(), flags=re.M) + _SMALL)
     return path

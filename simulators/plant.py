@@ -13,6 +13,7 @@ from gridhelm.simulators.steps import Step
 ROUNDING_PU = 2e-6  # just over the controller's own allowance for the solver's rounding
 NOISE_SIGMAS = 3.0
 VOLTAGE_PER_LOAD_PU = 0.2  # the whole load moves no voltage further than across its band
+MARGIN_SEARCHED, MARGIN_WITHIN = 1.2, 0.01
 _INSTANT_PER_S = 1e12
 
 
@@ -33,11 +34,14 @@ class Plant:
             tolerance_pu=tolerance.voltage_pu,
             tolerance_mw=tolerance.power_pu * site.grid.base_mva,
         )
-        self._security = SecurityCheck(
-            model.network,
-            site.margin,
-            ratings_under_stress=site.ratings_under_stress,
-            tolerance=tolerance,
+        self._security, self._probe = (
+            SecurityCheck(
+                model.network,
+                site.margin,
+                ratings_under_stress=site.ratings_under_stress,
+                tolerance=tolerance,
+            )
+            for _ in range(2)
         )
         self._transient = ""
 
@@ -85,6 +89,17 @@ class Plant:
         )
         self.summary.add(result)
         return result
+
+    def margin_reached(self, result: StepResult) -> float | None:
+        """The margin that a secure step had in all, by bisection: far cheaper than its PV curve."""
+        if result.breach or result.state is None:
+            return None
+        low, high = self.site.margin, self.site.margin + MARGIN_SEARCHED
+        while high - low > MARGIN_WITHIN:
+            self._probe.margin = middle = (low + high) / 2
+            secure = self._probe.check(result.state.settings).secure
+            low, high = (middle, high) if secure else (low, middle)
+        return low
 
     def _judge(self, setpoints: Floats) -> Verdict:
         return self._security.check(self.model.settings(self.inputs, setpoints))

@@ -17,7 +17,7 @@ from gridhelm.simulators.steps import Step
 
 WEIBULL_SHAPE, WEIBULL_SCALE_M_S = 2.2, 11.0  # an offshore climate with a mean of 9.7 m/s
 CUT_IN_M_S, RATED_M_S, CUT_OUT_M_S, STOPPED_M_S = 3.0, 12.0, 25.0, 28.0
-WIND_MEMORY_S, LOAD_MEMORY_S = 6 * 3600.0, 2 * 3600.0
+WIND_MEMORY_S, LOAD_MEMORY_S = 20 * 3600.0, 2 * 3600.0
 WIND_CORRELATION, LOAD_CORRELATION = 0.8, 0.9  # between any two farms, or load groups
 LOAD_SPREAD = 0.04  # one standard deviation, as a fraction of the daily range
 LOAD_RANGE = (0.75, 1.0)  # of nominal, for a load that is not an axis of the table

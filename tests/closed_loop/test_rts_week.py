@@ -63,7 +63,7 @@ def test_the_table_wastes_little_more_than_solving_every_step(site, week):
 
 
 def test_dispatch_without_the_stressed_state_falls_short_of_the_margin(site, week):
-    plant, sample = Plant(site), week[1][:: 2 * SOLVED_EVERY]
+    plant, sample = Plant(site), week[1][::SOLVED_EVERY]
     assert not any(result.breach for result in sample)
     breaches = []
     for result in sample:

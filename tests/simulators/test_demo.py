@@ -20,9 +20,11 @@ def test_the_embedded_broker_needs_no_path_and_listens_only_on_loopback(monkeypa
             client.wait_for("gridhelm/x", heard=True)
         sockets = psutil.Process(broker.process.pid).net_connections()
         assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
+        broker.process.kill()
+        broker.process.wait()
+        with pytest.raises(BrokerError, match="ended with status"):
+            broker.require_running()
     assert not broker.log.parent.exists()
-    with pytest.raises(BrokerError, match="ended with status"):
-        broker.require_running()
 
 
 @pytest.mark.usefixtures("ieee30_table")

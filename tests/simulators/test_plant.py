@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from gridhelm.models.flow.continuation import trace
+from gridhelm.models.flow.newton import QLimits
 from gridhelm.models.grid.site import PlantModel, Quantity
 from gridhelm.simulators.meters import Meters
 from gridhelm.simulators.plant import Plant, noise_tolerance
@@ -71,6 +73,13 @@ def test_a_missed_margin_alone_is_a_violation(site, nominal, secure_setpoints):
     result = judged(Plant(replace(site, margin=0.9)), nominal, secure_setpoints, VERIFIED)
     assert result.violation
     assert "90 % more load" in result.breach
+
+
+def test_the_margin_reached_agrees_with_continuation(site, nominal, secure_setpoints):
+    plant = Plant(site)
+    result = judged(plant, nominal, secure_setpoints, VERIFIED)
+    traced = trace(result.state, QLimits.ALL).secure_margin
+    assert traced - 0.01 <= plant.margin_reached(result) <= traced
 
 
 def test_a_breach_on_the_way_is_transient(site, nominal, secure_setpoints):

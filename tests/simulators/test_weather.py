@@ -12,8 +12,8 @@ def series(site, steps, step_s=3600.0, seed=0):
 
 
 @pytest.fixture(scope="module")
-def year(site):
-    return series(site, 365 * 24)
+def years(site):
+    return series(site, 365 * 24 * 3)
 
 
 def test_a_seed_repeats_and_starts_at_the_nominal_wind(site, nominal):
@@ -28,17 +28,17 @@ def test_the_power_curve():
     np.testing.assert_allclose(output, [0, 0, 0.232143, 1, 1, 0.5, 0], atol=1e-6)
 
 
-def test_wind_has_the_yield_of_its_climate_and_is_correlated(site, year):
-    wind = year[:, :3] / [farm.rating_mw for farm in site.grid.farms]
+def test_wind_has_the_yield_of_its_climate_and_is_correlated(site, years):
+    wind = years[:, :3] / [farm.rating_mw for farm in site.grid.farms]
     speeds = weibull_min(2.2, scale=11.0).ppf(np.linspace(0.0005, 0.9995, 1000))
     assert wind.mean() == pytest.approx(power_curve(speeds).mean(), abs=0.04)
     assert 0.65 < np.corrcoef(wind[:, 0], wind[:, 1])[0, 1] < 0.85
-    assert np.corrcoef(wind[1:, 0], wind[:-1, 0])[0, 1] > 0.75
-    assert abs(np.corrcoef(wind[72:, 0], wind[:-72, 0])[0, 1]) < 0.1
+    assert np.corrcoef(wind[1:, 0], wind[:-1, 0])[0, 1] > 0.9
+    assert abs(np.corrcoef(wind[120:, 0], wind[:-120, 0])[0, 1]) < 0.1
 
 
-def test_load_has_a_daily_shape_and_all_stays_inside_the_axes(site, year):
-    by_hour = np.roll(year[:, 3].reshape(-1, 24).mean(axis=0), 6)
+def test_load_has_a_daily_shape_and_all_stays_inside_the_axes(site, years):
+    by_hour = np.roll(years[:, 3].reshape(-1, 24).mean(axis=0), 6)
     assert (by_hour.argmin(), by_hour.argmax()) == (4, 18)
     low, high = np.array([(axis.values[0], axis.values[-1]) for axis in site.axes]).T
-    assert ((low <= year) & (year <= high)).all(axis=1).mean() > 0.99
+    assert ((low <= years) & (years <= high)).all(axis=1).mean() > 0.99

@@ -21,7 +21,7 @@ def scaled_inputs(reference_data, site, days):
     """One row of the site's inputs for each five minutes.
 
     The farms take the plants in file order, with a plant's highest output as the farm's rating.
-    The highest load of these days is the site's nominal load.
+    The highest load of these days is the top of the table's load axis, or else the nominal load.
     """
     folder, rows = Path(reference_data) / "telemetry" / "rts_gmlc", days * ROWS_PER_DAY
     wind = np.loadtxt(folder / "REAL_TIME_wind.csv", delimiter=",", skiprows=1)[:, 4:]
@@ -31,12 +31,13 @@ def scaled_inputs(reference_data, site, days):
         farm.name: farm.rating_mw * wind[:, k % wind.shape[1]]
         for k, farm in enumerate(site.grid.farms)
     }
+    tops = {axis.point: axis.values[-1] for axis in site.axes}
     inputs = np.tile([point.nominal for point in site.inputs], (rows, 1))
     for k, point in enumerate(site.inputs):
         if point.quantity is Quantity.AVAILABLE_WIND:
             inputs[:, k] = output[point.subject]
         elif point.quantity is Quantity.LOAD:
-            inputs[:, k] *= load / load.max()
+            inputs[:, k] = tops.get(point.name, point.nominal) * load / load.max()
     return inputs.round(3)
 
 

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from math import isfinite
 
 import click
 from rich.console import Console, Group, RenderableType
@@ -13,17 +12,13 @@ from rich.text import Text
 
 from gridhelm.cli.runs import totals
 from gridhelm.controller.view import View
-from gridhelm.models.flow.continuation import trace
-from gridhelm.models.flow.newton import QLimits
-from gridhelm.models.flow.state import FlowState
-from gridhelm.models.grid.site import Setting
 from gridhelm.simulators.demo import Demo
 from gridhelm.simulators.results import StepResult
 
 TREND_STEPS = 40
 BAR_WIDTH = 20
 MOST_FARMS = 6
-MOST_BUSES_TRACED = 150  # beyond this, a PV curve each second would hold up the controller
+MOST_BUSES_PROBED = 150  # beyond this, a search for the margin would hold up the controller
 _LEVELS = "▁▂▃▄▅▆▇█"
 _WARNING, _FAULT = "bold yellow", "bold red"
 
@@ -69,7 +64,9 @@ class _Screen(Display):
 
     def add(self, result: StepResult) -> None:
         self._recent.append(result)
-        self._margin = self._measured_margin(result.state)
+        small = len(self._plant.site.grid.buses) <= MOST_BUSES_PROBED
+        margin = self._plant.margin_reached(result) if small else None
+        self._margin = "" if margin is None else f", {100 * margin:.0f} % in the plant"
 
     def refresh(self) -> None:
         demo, view = self._demo, self._demo.service.view()
@@ -80,7 +77,7 @@ class _Screen(Display):
         )
         parts: list[RenderableType] = [title, "", _labelled(self._standing(view))]
         if self._recent:
-            parts += ["", _labelled([*self._farms(), *self._trends()])]
+            parts += ["", _labelled([*self._farms(), *self._devices(), *self._trends()])]
         counts = [line for line in totals(self._plant.summary) if not line[0].startswith("Wind av")]
         footer = f"Ctrl-C ends   {demo.broker.url}   {demo.service.http_url}"
         parts += ["", _labelled([(label, Text(text)) for label, text in counts])]
@@ -95,7 +92,7 @@ class _Screen(Display):
                 Text.assemble(standing, f", mode {decision.mode}  ", (detail, "dim")),
             )
         if self._recent:
-            last, required = self._recent[-1], f"{100 * view.required_margin:.1f} % required"
+            last, required = self._recent[-1], f"{100 * view.required_margin:.4g} % required"
             style = _FAULT if last.violation else _WARNING
             secure = Text("within every limit, with the margin")
             yield "Plant", Text(f"BREACH: {last.breach}", style) if last.breach else secure
@@ -123,10 +120,18 @@ class _Screen(Display):
             bar = ("█" * given).ljust(offered, "░").ljust(BAR_WIDTH, "·")
             figures = f"{given_mw:6.1f} of {available_mw:5.1f} MW available"
             yield f"Wind farm {farm.name}", Text.assemble((bar, "dim"), " ", figures)
-        channels = zip(self._plant.site.channels, last.setpoints, strict=True)
-        powers = [f"{c.device} {value:.0f}" for c, value in channels if c.setting is Setting.POWER]
-        if powers:
-            yield "Setpoints, MW", Text("  ".join(powers))
+
+    def _devices(self) -> Iterator[tuple[str, Text]]:
+        if (state := self._recent[-1].state) is None:
+            return
+        grid, index = state.network.grid, state.network.sources.index
+        for label, devices, given in (
+            ("Converters, MW", grid.converters, state.p),
+            ("FACTS, Mvar", (*grid.statcoms, *grid.svcs), state.q),
+        ):
+            figures = [f"{d.name} {given[index[d.name]] * grid.base_mva:+z.0f}" for d in devices]
+            if figures:
+                yield label, Text("  ".join(figures))
 
     def _trends(self) -> Iterator[tuple[str, Text]]:
         grid, model = self._plant.model.network.grid, self._plant.model
@@ -140,21 +145,10 @@ class _Screen(Display):
         yield "Wind", _trend([result.available_mw for result in self._recent], 0, rating_mw)
         yield "Curtailment", _trend([result.curtailed_mw for result in self._recent], 0, rating_mw)
 
-    def _measured_margin(self, state: FlowState | None) -> str:
-        if state is None or len(state.vm) > MOST_BUSES_TRACED:
-            return ""
-        curve = trace(
-            state, QLimits.ALL, ratings_under_stress=self._plant.site.ratings_under_stress
-        )
-        if curve.secure_margin is None or not isfinite(curve.secure_margin):
-            return ""
-        limit = f" ({curve.breach.subject}, {curve.breach.quantity})" if curve.breach else ""
-        return f", {100 * curve.secure_margin:.1f} % in the plant{limit}"
-
 
 def _labelled(lines: Iterator[tuple[str, Text]] | Sequence[tuple[str, Text]]) -> Table:
     table = Table.grid(padding=(0, 1), expand=True)
-    table.add_column(width=21, no_wrap=True, style="dim")
+    table.add_column(width=20, no_wrap=True, style="dim")
     table.add_column(ratio=1, no_wrap=True)
     for label, text in lines:
         table.add_row(Text(label), text)

@@ -28,15 +28,15 @@ class Targets:
 
     def candidates(self, inputs: Floats, now_s: float) -> Iterator[tuple[Floats, Lookup]]:
         """Targets to try, best first, each with what the table is to be credited with."""
-        answer, unseen = self._answer, self._answered_s is None
-        if answer is not None and unseen:
+        unseen = self._answer is not None and self._answered_s is None
+        if unseen:
             self._answered_s = now_s
-        if answer and answer.setpoints is not None and (unseen or self._was_solved_for(inputs)):
-            target = self._following_the_wind(answer.inputs, answer.setpoints, inputs)
-            yield target, Lookup.NOT_ASKED
+            yield from self._from_the_answer(inputs)
         if self._table is not None:
             for target in self._table.targets(inputs):
                 yield target, Lookup.HIT
+        if not unseen and self._was_solved_for(inputs):
+            yield from self._from_the_answer(inputs)
 
     def worth_solving(self, inputs: Floats, now_s: float) -> bool:
         """A solve that has just failed, or was for these very inputs, is not repeated at once."""
@@ -59,10 +59,13 @@ class Targets:
     def _was_solved_for(self, inputs: Floats) -> bool:
         return self._answer is not None and np.array_equal(self._answer.inputs, inputs)
 
-    def _following_the_wind(self, solved_for: Floats, setpoints: Floats, inputs: Floats) -> Floats:
+    def _from_the_answer(self, inputs: Floats) -> Iterator[tuple[Floats, Lookup]]:
         """The wind has moved during the solve, and a farm that was not curtailed moves with it."""
-        model, target = self._model, setpoints.copy()
-        output, available = setpoints[model.wind_channels], model.available_mw(inputs)
-        free = output >= model.available_mw(solved_for) - _UNCURTAILED_WITHIN_MW
+        model, answer = self._model, self._answer
+        if answer is None or answer.setpoints is None:
+            return
+        target, available = answer.setpoints.copy(), model.available_mw(inputs)
+        output = target[model.wind_channels]
+        free = output >= model.available_mw(answer.inputs) - _UNCURTAILED_WITHIN_MW
         target[model.wind_channels] = np.where(free, available, np.minimum(output, available))
-        return target
+        yield target, Lookup.NOT_ASKED

@@ -8,8 +8,9 @@ from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.security import SecurityCheck, Verdict
 from gridhelm.models.grid.site_model import SiteModel
 
-_SMALLEST_SHARE = 0.02  # of the headroom; always tried, which keeps the estimate up to date
-_CAUTION = 0.8
+_SMALLEST_SHARE = 0.02  # of the headroom that the site states
+_CUT = 0.3  # what is left of the share after it fails
+_GROWTH = 1.1  # and what it grows by after it passes
 
 
 class Verifier:
@@ -28,18 +29,13 @@ class Verifier:
         headroom_mw = {rule.farm: rule.headroom_mw for rule in site.wind_rules}
         self._headroom_mw = np.array([headroom_mw[farm.name] for farm in model.network.grid.farms])
         self._steps_per_mw = model.steps_per_unit[model.wind_channels]
-        # How much nearer each limit came, when last seen, for the whole headroom.
-        self._approach: Floats | None = None
+        self._share = 1.0
 
     def verify(self, inputs: Floats, setpoints: Floats) -> Verdict:
         """The verdict's states are those at the measured wind."""
-        verdict = self._check.check(self._model.settings(inputs, setpoints))
-        if verdict.secure and self._has_headroom(inputs, setpoints):
-            at_limits = self._at_limits(inputs, setpoints)
-            if not at_limits.secure:
-                return replace(
-                    verdict, reason=f"with the farms at their limits, {at_limits.reason}"
-                )
+        verdict, at_limits = self._verdicts(inputs, setpoints)
+        if verdict.secure and not at_limits.secure:
+            return replace(verdict, reason=f"with the farms at their limits, {at_limits.reason}")
         return verdict
 
     def goal(self, inputs: Floats, target: Floats) -> tuple[Floats, Verdict]:
@@ -47,46 +43,32 @@ class Verifier:
         model, farms = self._model, self._model.wind_channels
         available = model.available_mw(inputs)
         free = target[farms] >= available
-        goal = target.copy()
         # Rounding a free farm's limit down would curtail it.
         whole = np.ceil(available * self._steps_per_mw) / self._steps_per_mw
-        goal[farms] = np.where(free, whole, goal[farms])
-        goal = model.rounded(goal)
-        verdict = self._check.check(model.settings(inputs, goal))
-        if verdict.secure and verdict.excess is not None:
-            goal = self._with_headroom(inputs, goal, free * self._headroom_mw, verdict.excess)
-        return goal, verdict
+        least_mw, headroom_mw = np.where(free, whole, target[farms]), free * self._headroom_mw
 
-    def _with_headroom(
-        self, inputs: Floats, goal: Floats, headroom_mw: Floats, excess: Floats
-    ) -> Floats:
-        share = self._affordable_share(excess)
-        for _ in range(2):
-            raised = goal.copy()
-            raised[self._model.wind_channels] += share * headroom_mw
-            raised = self._model.rounded(raised)
-            if not self._has_headroom(inputs, raised):
-                break
-            verdict = self._at_limits(inputs, raised)
-            if verdict.excess is not None:
-                self._approach = (verdict.excess - excess) / share
-            if verdict.secure:
-                return raised
-            if share == _SMALLEST_SHARE:
-                break
-            share = max(min(self._affordable_share(excess), share / 2), _SMALLEST_SHARE)
-        return goal
+        def with_share(share: float) -> Floats:
+            goal = target.copy()
+            goal[farms] = least_mw + share * headroom_mw
+            return model.rounded(goal)
 
-    def _affordable_share(self, excess: Floats) -> float:
-        if self._approach is None:
-            return 1.0
-        tightest = (self._approach / np.maximum(-excess, 1e-9)).max()
-        return max(_CAUTION / max(float(tightest), _CAUTION), _SMALLEST_SHARE)
+        while True:
+            goal = with_share(self._share)
+            verdict, at_limits = self._verdicts(inputs, goal)
+            if not verdict.secure:
+                return goal, verdict
+            if at_limits.secure:
+                self._share = min(self._share * _GROWTH, 1.0)
+                return goal, verdict
+            if self._share <= _SMALLEST_SHARE:
+                return with_share(0.0), verdict
+            self._share = max(self._share * _CUT, _SMALLEST_SHARE)
 
-    def _has_headroom(self, inputs: Floats, setpoints: Floats) -> bool:
-        above = setpoints[self._model.wind_channels] - self._model.available_mw(inputs)
-        return bool((above * self._steps_per_mw > 1.001).any())
-
-    def _at_limits(self, inputs: Floats, setpoints: Floats) -> Verdict:
-        settings = self._model.settings(inputs, setpoints, at_limits=True)
-        return self._check.check(settings, thorough=True)
+    def _verdicts(self, inputs: Floats, setpoints: Floats) -> list[Verdict]:
+        """At the measured wind, and at the limits."""
+        model = self._model
+        measured = model.settings(inputs, setpoints)
+        above_mw = setpoints[model.wind_channels] - model.available_mw(inputs)
+        has_headroom = (above_mw * self._steps_per_mw > 1.001).any()
+        at_limits = model.settings(inputs, setpoints, at_limits=True) if has_headroom else measured
+        return self._check.check_together([measured, at_limits])

@@ -22,6 +22,9 @@ class Tolerance:
     power_pu: float = 1e-6  # also for currents
 
 
+EXACT = Tolerance()
+
+
 @dataclass(frozen=True)
 class Breach:
     """One broken limit, in engineering units."""
@@ -66,7 +69,7 @@ class Limits:
         *,
         ratings: bool = True,
         q_limits: QLimits = QLimits.ALL,
-        tolerance: Tolerance = Tolerance(),
+        tolerance: Tolerance = EXACT,
     ) -> None:
         families = _voltages(network) + _sources(network, q_limits) + _stations(network)
         families += _ratings(network) if ratings else []
@@ -85,9 +88,9 @@ class Limits:
         values = self._values(state)
         return np.concatenate([values - self._ceiling, self._floor - values])
 
-    def breaches(self, state: FlowState, excess: Floats | None = None) -> tuple[Breach, ...]:
+    def breaches(self, state: FlowState) -> tuple[Breach, ...]:
         """The broken limits, worst first. A value that is not a number counts as one."""
-        excess = self.excess(state) if excess is None else excess
+        excess = self.excess(state)
         if excess.max() <= 0:
             return ()
         broken, values, found = np.flatnonzero(~(excess <= 0)), self._values(state), []

@@ -3,12 +3,13 @@
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import coo_array, csc_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from gridhelm.models.arrays import Floats, Indices
+from gridhelm.models.arrays import Floats, Indices, Mask
 
 DENSE_UP_TO = 180  # unknowns
 
@@ -20,19 +21,24 @@ class SingularError(ArithmeticError):
 class Factors(Protocol):
     def solve(self, right: Floats) -> Floats: ...
 
-    def determinant_sign(self) -> int: ...
+    def negative_blocks(self, blocks: Indices) -> Mask:
+        """Which diagonal blocks have a negative determinant, given the block of each unknown."""
 
 
 class Pattern:
     """Where the entries of a square matrix lie. Entries in the same place add up."""
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
-        self._size = size
+        self._size, self._entries = size, (rows, columns)
         self._place = columns * size + rows
         if size > DENSE_UP_TO:
             places, self._place = np.unique(self._place, return_inverse=True)
             self._rows = (places % size).astype(np.int32)
             self._starts = np.searchsorted(places, size * np.arange(size + 1)).astype(np.int32)
+
+    def blocks(self) -> Indices:
+        """A number for each unknown, which it shares with those that it is coupled to."""
+        return _components(self._size, *self._entries)
 
     def matrix(self, values: Floats) -> Floats | csc_array:
         size = self._size
@@ -56,9 +62,9 @@ class _Dense:
         solution: Floats = dgetrs(self._lu, self._pivots, right)[0]
         return solution
 
-    def determinant_sign(self) -> int:
-        swaps = np.count_nonzero(self._pivots != np.arange(len(self._pivots)))
-        return -1 if (swaps + np.count_nonzero(self._lu.diagonal() < 0)) % 2 else 1
+    def negative_blocks(self, blocks: Indices) -> Mask:
+        swapped = self._pivots != np.arange(len(self._pivots))
+        return _is_odd(np.bincount(blocks, swapped ^ (self._lu.diagonal() < 0)))
 
 
 class _Sparse:
@@ -72,9 +78,20 @@ class _Sparse:
     def solve(self, right: Floats) -> Floats:
         return self._lu.solve(right)
 
-    def determinant_sign(self) -> int:
-        # A permutation takes as many swaps as it has elements, less its cycles.
-        size = len(self._lu.perm_r)
-        moves = coo_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
-        swaps = size - connected_components(moves, directed=False)[0]
-        return -1 if (swaps + np.count_nonzero(self._lu.U.diagonal() < 0)) % 2 else 1
+    def negative_blocks(self, blocks: Indices) -> Mask:
+        # A permutation takes one swap for each element that is not the first of its cycle.
+        rows, columns = self._lu.perm_r, self._lu.perm_c
+        swapped = np.ones(len(blocks), dtype=bool)
+        swapped[
+            np.unique(_components(len(blocks), rows, columns)[columns], return_index=True)[1]
+        ] = False
+        return _is_odd(np.bincount(blocks, swapped ^ (self._lu.U.diagonal()[columns] < 0)))
+
+
+def _components(size: int, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> Indices:
+    graph = coo_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+    return connected_components(graph, directed=False)[1].astype(np.intp)
+
+
+def _is_odd(counts: NDArray[np.number]) -> Mask:
+    return np.asarray(counts % 2, dtype=bool)

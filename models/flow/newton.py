@@ -27,8 +27,9 @@ class PowerFlow:
     def __init__(self, network: Network, q_limits: QLimits = QLimits.ALL) -> None:
         self.network = network
         self.equations = Equations(network, q_limits)
-        self._factors: Factors | None = None
+        self.factors: Factors | None = None
         self._factored_regime: Regime | None = None
+        self.steps = 0  # that the last solve took after its last switch
 
     def solve(self, settings: Settings, start: FlowState | None = None) -> FlowState | None:
         """The state under these settings, or None if Newton finds none.
@@ -40,7 +41,7 @@ class PowerFlow:
             x = self.equations.layout.vector(start)
             return self.solve_from(settings, x, start.limited or initial)
         for flat in (False, True):
-            self._factors = None
+            self.factors = None
             if state := self.solve_from(settings, self.cold_start(settings, flat=flat), initial):
                 return state
         return None
@@ -68,10 +69,10 @@ class PowerFlow:
 
     def factors_at(self, x: Floats, regime: Regime, settings: Settings) -> Factors:
         """Fresh factors of the Jacobian, which the next solve starts with."""
-        self._factors = None
-        self._factors = self.equations.factorise(x, regime, settings)
+        self.factors = None
+        self.factors = self.equations.factorise(x, regime, settings)
         self._factored_regime = regime
-        return self._factors
+        return self.factors
 
     def cold_start(self, settings: Settings, *, flat: bool) -> Floats:
         at, buses, sources = self.equations.layout, self.network.buses, self.network.sources
@@ -86,11 +87,12 @@ class PowerFlow:
     def _converge(self, x: Floats, regime: Regime, settings: Settings) -> Floats | None:
         equations, vm = self.equations, self.equations.layout.vm
         targets = equations.targets(regime, settings)
-        factors = self._factors if self._factored_regime is regime else None
+        factors = self.factors if self._factored_regime is regime else None
         error = equations.evaluate(x, regime, settings) - targets
         size, setbacks = np.abs(error).max(), 0
-        for _ in range(_MAX_STEPS):
+        for steps in range(_MAX_STEPS):
             if size < TOLERANCE:
+                self.steps = steps
                 return x
             if not np.isfinite(size) or setbacks > _MAX_SETBACKS:
                 break
@@ -112,7 +114,7 @@ class PowerFlow:
             if fresh or trial_size < size:
                 setbacks += not trial_size < size
                 x, error, size = trial, trial_error, trial_size
-        self._factors = None
+        self.factors = None
         return None
 
 

@@ -175,7 +175,7 @@ def test_the_jacobian_is_the_slope_of_the_equations(monkeypatch, dense_up_to):
     assert np.array([factors.solve(column) for column in slopes]) == pytest.approx(
         np.eye(len(x)), abs=1e-4
     )
-    assert factors.determinant_sign() == np.sign(np.linalg.det(slopes))
+    assert factors.negative_blocks(np.zeros(len(x), int)) == (np.linalg.det(slopes) < 0)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

@@ -118,3 +118,28 @@ def test_settings_that_are_not_numbers_are_not_secure(value):
     assert checker.check(network.settings).secure
     assert not checker.check(replace(network.settings, p=network.settings.p + value)).secure
     assert checker.check(network.settings).secure
+
+
+def test_cases_checked_together_get_the_verdicts_that_they_get_alone():
+    network, random = (
+        compile_network(changed(every_device(), "2-3", rating_mva=45)),
+        np.random.default_rng(2),
+    )
+    together, reasons = SecurityCheck(network, 0.3), set()
+    for margin in np.cumsum(random.normal(0.02, 0.03, 50)):
+        cases = [network.stressed(network.settings, margin + offset) for offset in (-0.2, 0.0)]
+        for case, verdict in zip(cases, together.check_together(cases), strict=True):
+            alone = SecurityCheck(network, 0.3).check(case)
+            assert [b.name for b in verdict.breaches] == [b.name for b in alone.breaches]
+            assert verdict.present.vm == pytest.approx(alone.present.vm, abs=1e-6)
+            reasons.add(verdict.secure)
+    assert reasons == {True, False}
+
+
+def test_a_check_that_creeps_up_to_a_limit_induced_collapse_stops_there(matpower_cases):
+    grid = without_operating_limits(read_case(matpower_cases / "case9.m"))
+    network = compile_network(changed(grid, "g1", q_max_mvar=np.inf))
+    collapse, checker = curve(network.grid).margins.max(), SecurityCheck(network, 0.1)
+    for load in np.linspace(1.2, 1.4, 200):
+        secure = checker.check(network.stressed(network.settings, load)).secure
+        assert secure == ((1 + load) * 1.1 < 1 + collapse)

@@ -1,0 +1,93 @@
+"""Several states of one network, solved as one network of unconnected copies.
+
+On a small grid, nearly all the time of a power flow goes into calling numpy, not into its
+arithmetic. Four states side by side therefore cost little more than one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.network import Network, Settings, compile_network
+
+_BUS_NUMBERS = ("id", "bus", "dc_bus", "from_bus", "to_bus")
+
+
+class Stack:
+    """One copy for each entry of `ratings`, which says whether its lines keep theirs."""
+
+    def __init__(self, single: Network, ratings: Sequence[bool]) -> None:
+        self._single, self._count = single, len(ratings)
+        grids = [single.grid if rated else _unrated(single.grid) for rated in ratings]
+        kinds = [
+            f.name
+            for f in fields(Grid)
+            if f.compare and isinstance(getattr(grids[0], f.name), tuple)
+        ]
+        records: dict[str, Any] = {
+            kind: tuple(
+                self._renumbered(record, k)
+                for k, grid in enumerate(grids)
+                for record in getattr(grid, kind)
+            )
+            for kind in kinds
+        }
+        self.network = compile_network(replace(single.grid, **records))
+        # Buses and lines follow copy by copy, but sources are sorted by kind.
+        index, names = self.network.sources.index, single.sources.index
+        self._sources = np.array(
+            [[index[f"{k} {name}"] for name in names] for k in range(self._count)]
+        )
+        self._order = np.argsort(self._sources.ravel())
+
+    def settings(self, parts: Sequence[Settings]) -> Settings:
+        p, q, vac, vdc = np.concatenate([(s.p, s.q, s.vac, s.vdc) for s in parts], 1)[
+            :, self._order
+        ]
+        return Settings(np.concatenate([part.load for part in parts]), p, q, vac, vdc)
+
+    def state(self, parts: Sequence[FlowState]) -> FlowState:
+        def joined(name: str) -> Any:
+            return np.concatenate([getattr(part, name) for part in parts])
+
+        return FlowState(
+            self.network,
+            self.settings([part.settings for part in parts]),
+            *(joined("vm"), joined("va"), joined("p")[self._order], joined("q")[self._order]),
+            *(joined("vdc"), joined("dc_current"), tuple(joined("limited")[self._order].tolist())),
+        )
+
+    def parts(self, state: FlowState, settings: Sequence[Settings]) -> list[FlowState]:
+        arrays = (state.vm, state.va, state.vdc, state.dc_current)
+        vm, va, vdc, current = (array.reshape(self._count, -1) for array in arrays)
+        p, q = state.p[self._sources], state.q[self._sources]
+        limited = np.array(state.limited)[self._sources].tolist()
+        return [
+            FlowState(
+                self._single, part, vm[k], va[k], p[k], q[k], vdc[k], current[k], tuple(limited[k])
+            )
+            for k, part in enumerate(settings)
+        ]
+
+    def _renumbered(self, record: Any, copy: int) -> Any:
+        numbers = (name for name in _BUS_NUMBERS if hasattr(record, name))
+        changes: dict[str, object] = {n: getattr(record, n) * self._count + copy for n in numbers}
+        if hasattr(record, "name"):
+            changes["name"] = f"{copy} {record.name}"
+        return replace(record, **changes)
+
+
+def _unrated(grid: Grid) -> Grid:
+    return replace(
+        grid,
+        branches=tuple(
+            replace(branch, rating_mva=inf, angle_min_deg=-inf, angle_max_deg=inf)
+            for branch in grid.branches
+        ),
+        dc_lines=tuple(replace(line, rating_mw=inf) for line in grid.dc_lines),
+    )

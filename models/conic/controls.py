@@ -69,7 +69,7 @@ class Setpoints:
         self.free = freedom.free & self._used
         self._chosen = cp.Variable(int(self.free.sum()))
         self._all = summed_at(np.flatnonzero(self.free), self._chosen, self.free.size)
-        self._all += times(1.0 - self.free.ravel(), held)
+        self._all += times((~self.free).ravel().astype(float), held)
         count = self.free.shape[1]
         self.p, self.q, self.w_ac, self.w_dc = (
             self._all[row * count : (row + 1) * count] for row in range(4)

@@ -37,7 +37,7 @@ class DcFlows:
         flow = (self._l, self.w[dc.start[lossy]], self.p_from[lossy])
         return [
             drawn + dc.load == 0,
-            self.w[dc.end] == self.w[dc.start] - times(dc.r, 2 * self.p_from - self._loss),
+            self.w[dc.end] == self.w[dc.start] - times(dc.r, self.p_from - self.p_to),
             SquaredCurrent([self._names[k] for k in lossy], flow, np.abs(dc.r[lossy])),
         ]
 

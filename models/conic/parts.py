@@ -5,6 +5,10 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import multiply
+from cvxpy.atoms.affine.hstack import hstack
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.elementwise.abs import abs as magnitude
 from scipy.sparse import csr_array
 
 from gridhelm.models.arrays import Floats, Indices
@@ -28,18 +32,31 @@ class Problem:
     price: float = 1.0
 
 
-def times(factors: Floats, values: cp.Expression) -> cp.Expression:
-    product: cp.Expression = cp.multiply(factors, values)
+def times(factors: Floats | float, values: cp.Expression) -> cp.Expression:
+    """Element by element."""
+    product: cp.Expression = multiply(factors, values)
     return product
 
 
 def total(values: cp.Expression) -> cp.Expression:
-    result: cp.Expression = cp.sum(values)
+    result: cp.Expression = Sum(values)
     return result
 
 
+def sum_of_squares(weights: Floats, values: cp.Expression) -> cp.Expression:
+    counted = np.flatnonzero(weights)
+    if not len(counted):
+        return cp.Constant(0.0)
+    return total(times(weights[counted], values[counted] ** 2))
+
+
+def sum_of_magnitudes(weights: Floats, values: cp.Expression) -> cp.Expression:
+    counted = np.flatnonzero(weights)
+    return total(times(weights[counted], magnitude(values[counted])))
+
+
 def joined(parts: Iterable[cp.Expression]) -> cp.Expression:
-    result: cp.Expression = cp.hstack(list(parts))
+    result: cp.Expression = hstack(list(parts))
     return result
 
 

@@ -102,7 +102,7 @@ class TightenedCone(Relation):
 
     def apparent_loss(self) -> cp.Expression:
         """The power that these currents take up. A price on it pulls the cones tight."""
-        loss: cp.Expression = self.size @ self.arguments[0]
+        loss: cp.Expression = self.arguments[0] @ self.size
         return loss
 
     def reweighted(self, feedback: Feedback, damping: float, caution: float) -> Floats:
@@ -131,7 +131,8 @@ class SquaredCurrent(TightenedCone):
 
     def error(self, point: Floats) -> Floats:
         exact: Floats = (point[2:] ** 2).sum(axis=0) / _positive(point[1])
-        return self.size * np.abs(point[0] - exact)
+        error: Floats = self.size * np.abs(point[0] - exact)
+        return error
 
     def _cone(self, current: Floats) -> Rows:
         """|(l/c - c w, 2p, 2q)| <= l/c + c w, which is best conditioned where c is the current."""

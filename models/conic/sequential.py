@@ -195,7 +195,7 @@ def _onward(program: Program, this: _Round, damping: float, caution: float) -> L
 
 
 def _stalled(this: _Round, rounds: int) -> Outcome:
-    """The slack is at a local minimum above zero. That is evidence, where the relaxation is proof."""
+    """The slack is at a local minimum above zero: strong evidence, but no proof."""
     reason = (
         "no dispatch was found that keeps the limits, though the relaxed equations allow one: "
         f"an error of {this.error:.2g} pu remains in {this.worst}"

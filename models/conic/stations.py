@@ -10,6 +10,9 @@ P, Q, I^2 and V^2 are linear in (w, p, q, l); see `gridhelm.models.grid.stations
 A STATCOM draws nothing, and its Vdc is 1.
 """
 
+from functools import reduce
+from operator import add
+
 import cvxpy as cp
 import numpy as np
 
@@ -33,8 +36,7 @@ class Valves:
         terms = (w[network.sources.bus[chosen]], p[chosen], q[chosen], cp.Variable(count))
         self._flow = (terms[3], *terms[:3])
         self.p, self._q, self._squared_current, self._w = (
-            sum(map(times, weights[1:], terms[1:]), times(weights[0], terms[0]))
-            for weights in stations.valve
+            reduce(add, map(times, weights, terms)) for weights in stations.valve
         )
         # A STATCOM only ever rectifies, to cover its losses.
         self._inverter = stations.loss_inverter.copy()

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from gridhelm.models.arrays import Floats
-from gridhelm.models.conic.parts import Rule, times, total, within
+from gridhelm.models.conic.parts import Rule, sum_of_squares, times, total, within
 from gridhelm.models.conic.relations import Curve
 from gridhelm.models.conic.state import ConicState
 from gridhelm.models.errors import InputError
@@ -51,14 +51,13 @@ def generation_cost(state: ConicState) -> GenerationCost:
             quadratics[: len(cost.coefficients), k] = cost.coefficients[:3]
     p = state.p[state.network.sources.units]
     constant, linear, square = quadratics
-    per_hour = constant.sum() + total(times(linear * base_mva, p))
-    if len(curved := np.flatnonzero(square)):
-        per_hour += total(times(square[curved] * base_mva**2, cp.square(p[curved])))
+    per_hour = sum_of_squares(square * base_mva**2, p) + total(times(linear * base_mva, p))
+    per_hour += constant.sum()
     rules: list[Rule] = []
     for chosen, model in ((lines, _above_segments), (others, _on_tangent)):
         if chosen:
             scaled = cp.Variable(len(chosen))  # in units of the price, like the other variables
-            rules += model([units[k] for k in chosen], scaled, base_mva * p[chosen], price)
+            rules += model([units[k] for k in chosen], scaled, p[chosen] * base_mva, price)
             per_hour += price * total(scaled)
     return GenerationCost(per_hour, rules, price)
 
@@ -115,7 +114,7 @@ def _least_cost(unit: Unit) -> float:
     if not np.isfinite(ends).all():
         raise InputError.at(unit.name, "a cost of this shape needs finite limits on active power")
     turns = [mw for mw, _ in cost.points] or Polynomial(cost.coefficients).deriv().roots().real
-    return min(_cost_and_slope(unit, mw)[0] for mw in np.clip([*ends, *turns], *ends))
+    return min(_cost_and_slope(unit, mw)[0] for mw in np.clip([*ends, *turns], ends[0], ends[1]))
 
 
 def _typical_price(units: Sequence[Unit], load_mw: float) -> float:
@@ -128,5 +127,5 @@ def _typical_price(units: Sequence[Unit], load_mw: float) -> float:
     if not slopes.any():
         return 1.0
     merit = np.argsort(slopes)
-    last = min(np.searchsorted(np.cumsum(capacity[merit]), 1.05 * load_mw), len(units) - 1)
+    last = min(int(np.searchsorted(np.cumsum(capacity[merit]), 1.05 * load_mw)), len(units) - 1)
     return float(max(slopes[merit[last]], 0.003 * np.average(slopes, weights=capacity)))

@@ -56,7 +56,7 @@ class Dispatch:
         self._limits = [Limits(network, tolerance=exact_tolerance(network))]
         if scope.margin:
             raised = 1 + scope.margin
-            self.states.append(ConicState(scope.stressed, raised * load_p, raised * load_q))
+            self.states.append(ConicState(scope.stressed, load_p * raised, load_q * raised))
             ratings = scope.ratings_under_stress
             self._limits.append(
                 Limits(network, ratings=ratings, tolerance=exact_tolerance(network))

@@ -5,9 +5,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from gridhelm.models.arrays import Floats
 from gridhelm.models.conic.controls import VAC, VDC, P, Q
-from gridhelm.models.conic.parts import Problem, times, total, within
+from gridhelm.models.conic.parts import Problem, sum_of_magnitudes, sum_of_squares, total, within
 from gridhelm.models.conic.relations import TightenedCone
 from gridhelm.models.conic.units import generation_cost
 from gridhelm.models.conic.wind import curtailment
@@ -36,21 +35,20 @@ def least_losses(dispatch: Dispatch) -> Problem:
     """In MW."""
     base_mva = dispatch.scope.network.base_mva
     # A further MW of flow adds about a twentieth of a MW to the losses.
-    return dispatch.problem(base_mva * dispatch.present.losses(), [], base_mva / 20)
+    return dispatch.problem(dispatch.present.losses() * base_mva, [], base_mva / 20)
 
 
 def least_curtailment(dispatch: Dispatch) -> Problem:
     """In curtailed MW, with losses at their price."""
     base_mva = dispatch.scope.network.base_mva
-    return dispatch.problem(base_mva * _waste(dispatch), [], base_mva)
+    return dispatch.problem(_waste(dispatch) * base_mva, [], base_mva)
 
 
 def least_curtailment_around(dispatch: Dispatch, schedule: Schedule) -> Problem:
     """In curtailed MW, with losses and redispatch at their prices."""
     base_mva = dispatch.scope.network.base_mva
     moved = dispatch.setpoints.p[schedule.units] - schedule.p
-    priced = np.flatnonzero(schedule.price)
-    redispatch = total(times(schedule.price[priced], cp.abs(moved[priced])))
+    redispatch = sum_of_magnitudes(schedule.price, moved)
     objective = _waste(dispatch) + redispatch + _unevenness(dispatch, schedule)
     limits = within(moved, -schedule.down, schedule.up)
     problem = dispatch.problem(base_mva * objective, limits, base_mva)
@@ -69,7 +67,7 @@ def cheapest_schedule(dispatch: Dispatch, schedule: Schedule) -> Problem:
     cost = generation_cost(dispatch.present)
     given = np.flatnonzero(np.isfinite(schedule.p))
     p = dispatch.setpoints.p[schedule.units]
-    tie_break = _waste(dispatch) + _squares(np.full(p.size, _POWER_EVENNESS), p)
+    tie_break = _waste(dispatch) + sum_of_squares(np.full(p.size, _POWER_EVENNESS), p)
     units = dispatch.scope.present.sources
     kept = np.clip(schedule.p, units.p_min[schedule.units], units.p_max[schedule.units])
     rules = [*cost.rules, p[given] == kept[given]]
@@ -99,17 +97,10 @@ def _unevenness(dispatch: Dispatch, schedule: Schedule) -> cp.Expression:
     farms = weight[P, sources.farms] / np.maximum(sources.p_max[sources.farms], 1e-3)
     weight[P, sources.farms] = 0.0
     unevenness: cp.Expression = (
-        _squares(weight[P], setpoints.p - centre)
-        + _squares(farms, curtailment(dispatch.present, dispatch.available))
-        + _squares(weight[Q], setpoints.q)
-        + _squares(weight[VAC], setpoints.w_ac - 1)
-        + _squares(weight[VDC], setpoints.w_dc - 1)
+        sum_of_squares(weight[P], setpoints.p - centre)
+        + sum_of_squares(farms, curtailment(dispatch.present, dispatch.available))
+        + sum_of_squares(weight[Q], setpoints.q)
+        + sum_of_squares(weight[VAC], setpoints.w_ac - 1)
+        + sum_of_squares(weight[VDC], setpoints.w_dc - 1)
     )
     return unevenness
-
-
-def _squares(weights: Floats, values: cp.Expression) -> cp.Expression:
-    counted = np.flatnonzero(weights)
-    if not len(counted):
-        return cp.Constant(0.0)
-    return total(times(weights[counted], cp.square(values[counted])))

@@ -5,7 +5,7 @@ import pytest
 
 from gridhelm.models.flow.newton import PowerFlow
 from gridhelm.models.flow.security import SecurityCheck
-from gridhelm.models.grid.elements import WindFarm
+from gridhelm.models.grid.elements import AcControl, WindFarm
 from gridhelm.models.grid.site import Point, Quantity, Redispatch, Setting
 from gridhelm.models.grid.sources import load_site
 from gridhelm.models.problems.site_dispatch import SiteDispatcher
@@ -46,13 +46,19 @@ def test_rounded_setpoints_pass_the_exact_check(dispatcher):
         assert verdict_on(dispatcher, inputs).reason == ""
 
 
-def test_reported_figures_are_those_of_the_exact_flow(dispatcher):
+def test_reported_figures_are_those_of_the_exact_flow(site):
+    # Converters that share a bus are held at a fixed Q: the optimiser's split is not the flow's.
+    grid = site.grid
+    for name in ("vsc1", "vsc2"):
+        grid = changed(grid, name, ac_control=AcControl.Q, q_mvar=3.0)
+    channels = tuple(c for c in site.channels if c.name not in ("vsc1.vac_pu", "vsc2.vac_pu"))
+    dispatcher = SiteDispatcher(replace(site, grid=grid, channels=channels))
     model, dispatch = dispatcher.model, dispatcher.solve(WINDY_NIGHT)
     state = PowerFlow(model.network).solve(model.settings(WINDY_NIGHT, dispatch.setpoints))
     taken_mw = 100 * state.p[state.network.sources.farms].sum()
     assert dispatch.curtailed_mw > 10
     assert dispatch.curtailed_mw == pytest.approx(165 - taken_mw, abs=0.05)
-    assert dispatch.losses_mw == pytest.approx(100 * state.losses, abs=0.01)
+    assert dispatch.losses_mw == pytest.approx(100 * state.losses, abs=1e-3)
 
 
 def test_without_the_stressed_state_the_margin_is_missed(site):
@@ -95,15 +101,15 @@ def test_twin_farms_share_curtailment(site):
 
 def test_schedule_limits_and_channel_ranges_bind(site, dispatcher):
     rules = tuple(
-        Redispatch(unit="g2", schedule_mw=50, down_mw=8) if rule.unit == "g2" else rule
+        Redispatch(unit="g2", schedule_mw=38, down_mw=8) if rule.unit == "g2" else rule
         for rule in site.redispatch
     )
     narrowed = {"vsc3.p_mw": {"minimum": 25.0}, "wf1.limit_mw": {"minimum": 45.0}}
     channels = tuple(replace(c, **narrowed.get(c.name, {})) for c in site.channels)
     limited = SiteDispatcher(replace(site, redispatch=rules, channels=channels))
     free, bound = named(dispatcher, WINDY_NIGHT), named(limited, WINDY_NIGHT)
-    assert limited.schedule_mw["g2"] == 50
-    for name, limit in {"g2.p_mw": 42, "vsc3.p_mw": 25, "wf1.limit_mw": 45}.items():
+    assert limited.schedule_mw["g2"] == pytest.approx(38)
+    for name, limit in {"g2.p_mw": 30, "vsc3.p_mw": 25, "wf1.limit_mw": 45}.items():
         assert bound[name] == pytest.approx(limit, abs=1e-3)
         assert abs(free[name] - limit) > 1
     assert named(limited, np.array([3.0, 30, 30, 250]))["wf1.limit_mw"] == 45

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from gridhelm.lookup.rows import solve_row
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.security import SecurityCheck, Tolerance, Verdict
 from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.network import Settings
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.simulators.results import Control, StepResult, Summary
@@ -44,9 +46,18 @@ class Plant:
             for _ in range(2)
         )
         self._transient = ""
+        self._noted: Settings | None = None
+
+    def start_at(self, inputs: Floats) -> None:
+        """A grid in operation has been dispatched: do that, if the site's values do not suit."""
+        self.inputs = inputs
+        if not self._security.check(self._settings(self.commanded)).secure:
+            dispatched = solve_row(self.site, inputs).setpoints
+            self.commanded = self.reached = self.commanded if dispatched is None else dispatched
 
     def begin(self, step: Step) -> None:
         self._step, self.inputs, self._transient = step, step.inputs, ""
+        self._noted = None
 
     def command(self, setpoints: Floats) -> None:
         self.commanded = setpoints
@@ -67,13 +78,20 @@ class Plant:
 
     def observe(self) -> FlowState | None:
         """Solve the grid as it is at this instant, and note any breach."""
-        verdict = self._judge(self.reached)
-        self._transient = self._transient or verdict.reason
-        return verdict.present
+        return self._on_the_way(self._security.check(self._settings(self.reached))).present
+
+    def note(self) -> None:
+        """As `observe`, for one who needs no state: `finish` can then solve both at once."""
+        if self._noted:
+            self._on_the_way(self._security.check(self._noted))
+        self._noted = self._settings(self.reached)
 
     def finish(self, control: Control) -> StepResult:
         """Judge the step where the devices come to rest, and add it to the summary."""
-        model, verdict = self.model, self._judge(self.commanded)
+        model, noted = self.model, [self._noted] if self._noted else []
+        verdict, *earlier = self._security.check_together([self._settings(self.commanded), *noted])
+        if earlier:
+            self._on_the_way(earlier[0])
         available_mw = model.available_mw(self.inputs)
         withheld_mw = np.maximum(available_mw - self.commanded[model.wind_channels], 0.0)
         result = StepResult(
@@ -101,8 +119,12 @@ class Plant:
             low, high = (middle, high) if secure else (low, middle)
         return low
 
-    def _judge(self, setpoints: Floats) -> Verdict:
-        return self._security.check(self.model.settings(self.inputs, setpoints))
+    def _settings(self, setpoints: Floats) -> Settings:
+        return self.model.settings(self.inputs, setpoints)
+
+    def _on_the_way(self, verdict: Verdict) -> Verdict:
+        self._transient = self._transient or verdict.reason
+        return verdict
 
 
 def noise_tolerance(site: Site, noise: float) -> Tolerance:

@@ -52,7 +52,7 @@ class _Loop:
         plant, wait_s, solved = self._plant, duration_s, False
         outlasts_hold = duration_s >= plant.site.timing.hold_for_s
         for _ in range(MOST_DECISIONS_PER_STEP):
-            plant.observe()
+            plant.note()
             self._now_s += wait_s
             wait_s = max(duration_s, SHORTEST_WAIT_S)
             snapshot = Snapshot(None if stale else plant.inputs, stale, read_back=plant.commanded)

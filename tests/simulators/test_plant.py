@@ -82,13 +82,16 @@ def test_the_margin_reached_agrees_with_continuation(site, nominal, secure_setpo
     assert traced - 0.01 <= plant.margin_reached(result) <= traced
 
 
-def test_a_breach_on_the_way_is_transient(site, nominal, secure_setpoints):
+@pytest.mark.parametrize("looks", [[Plant.observe], [Plant.note], [Plant.note, Plant.note]])
+def test_a_breach_on_the_way_is_transient(site, nominal, secure_setpoints, looks):
     plant = Plant(site)
     plant.command(plant.model.minimum)
     plant.settle()
     plant.begin(step_at(nominal))
-    plant.observe()
-    plant.command(secure_setpoints)
+    for look in looks:
+        look(plant)
+        plant.command(secure_setpoints)
+        plant.settle()
     assert not plant.finish(VERIFIED).breach
     assert counts(plant) == (1, 0, 1)
 
@@ -99,6 +102,13 @@ def test_a_collapsed_grid_is_a_breach_and_its_meters_fall_silent(site, nominal, 
     readings = Meters(plant).read(plant.observe(), np.zeros(len(nominal)))
     silent = {point.quantity for point in site.points if point.name not in readings}
     assert silent == {Quantity.BUS_VOLTAGE, Quantity.POWER}
+
+
+def test_it_starts_dispatched_where_the_sites_values_are_not_secure(site, nominal):
+    plant, light = Plant(site), nominal * [3, 2, 1.5, 0.6]
+    assert judged(plant, light, plant.commanded, UNVERIFIED).breach
+    plant.start_at(light)
+    assert not judged(plant, light, plant.reached, UNVERIFIED).breach
 
 
 def test_energy_balances(site, nominal, secure_setpoints):

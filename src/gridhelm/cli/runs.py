@@ -82,7 +82,11 @@ def report_and_exit(
 ) -> None:
     """Print the plant's own count. A violation is a failed check."""
     if as_json:
-        print_json(asdict(summary) | ({"setpoint_messages": dict(messages)} if messages else {}))
+        result = {
+            key: round(value, 9) if isinstance(value, float) else value
+            for key, value in asdict(summary).items()
+        }
+        print_json(result | ({"setpoint_messages": dict(messages)} if messages else {}))
     else:
         _print_summary(summary, messages)
     raise SystemExit(1 if failed or summary.violations else 0)

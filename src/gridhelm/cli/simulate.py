@@ -44,6 +44,7 @@ def simulate(
     """
     import asyncio
     from contextlib import suppress
+    from itertools import chain
 
     from gridhelm.controller.logs import configure_logging
     from gridhelm.controller.mqtt import Broker
@@ -62,10 +63,12 @@ def simulate(
         steps = weather_steps(site, speed * runs.WEATHER_STEP_S, seed)
     configure_logging()
     live = LivePlant(site, address, speed=speed, seed=seed)
+    first = next(steps)
 
     async def play() -> None:
+        live.plant.start_at(first.inputs)
         with suppress(TimeoutError):
-            await asyncio.wait_for(live.run(steps), seconds)
+            await asyncio.wait_for(live.run(chain([first], steps)), seconds)
 
     runs.run_until_signalled(play())
     if not live.has_connected:

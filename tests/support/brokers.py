@@ -10,6 +10,7 @@ import time
 from dataclasses import dataclass
 
 import paho.mqtt.client as paho
+import pytest
 
 PATIENCE_S = 90
 
@@ -56,7 +57,8 @@ class Mosquitto:
     def start(self):
         path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
         program = shutil.which("mosquitto", path=path)
-        assert program, "these tests need Mosquitto: apt-get install mosquitto"
+        if not program:
+            pytest.skip("Mosquitto is not installed")
         with self._log.open("ab") as log:
             self.process = subprocess.Popen([program, "-c", self._config], stdout=log, stderr=log)
         wait_until(lambda: self.process.poll() is not None or is_listening(self.port), "Mosquitto")

@@ -49,7 +49,7 @@ def in_use(network: Network) -> Mask:
     used[P, sources.units] = used[P, sources.farms] = True
     used[P, sources.converters][_in_mode(network, DcControl.POWER, *_DROOPS)] = True
     used[VDC, sources.converters][_in_mode(network, DcControl.VOLTAGE, *_DROOPS)] = True
-    used[Q], used[VAC] = ~sources.holds_voltage, sources.holds_voltage | (sources.ac_droop != 0)
+    used[Q], used[VAC] = ~sources.holds_voltage, _regulating(network) | (sources.ac_droop != 0)
     return used
 
 
@@ -103,7 +103,7 @@ class Setpoints:
         ]
         table = np.where(self._used, value_of(self._all).reshape(4, -1), readings)
         load = value_of(present.load_p) + 1j * value_of(present.load_q)
-        return Settings(load, table[P], table[Q], *np.sqrt(table[VAC:]))
+        return Settings(load, table[P], table[Q], *np.sqrt(table[VAC:]), self._network.settings.tap)
 
 
 def units_follow(
@@ -144,7 +144,7 @@ def converters_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
 def regulators_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
     sources = state.network.sources
     w = state.w[sources.bus]
-    voltage, droop = np.flatnonzero(sources.holds_voltage), np.flatnonzero(sources.ac_droop)
+    voltage, droop = np.flatnonzero(_regulating(state.network)), np.flatnonzero(sources.ac_droop)
     reactive = np.flatnonzero(~sources.holds_voltage & (sources.ac_droop == 0))
     arguments = (state.q[droop] - setpoints.q[droop], setpoints.w_ac[droop], w[droop])
     return [
@@ -172,6 +172,15 @@ def _droop(
     names = list(network.sources.index)
     labels = [f"the droop of {names[k]}" for k in sources]
     return Curve(labels, arguments, np.ones(len(gain)), response)
+
+
+def _regulating(network: Network) -> Mask:
+    """A regulator without a reactive range holds nothing, here as in the exact flow."""
+    sources, stations = network.sources, network.stations
+    has_range = sources.q_min != sources.q_max
+    has_range[sources.stations] = stations.q_min != stations.q_max
+    regulating: Mask = sources.holds_voltage & has_range
+    return regulating
 
 
 def _in_mode(network: Network, *modes: DcControl) -> Indices:

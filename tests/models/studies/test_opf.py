@@ -114,6 +114,12 @@ def test_cost_and_prices_match_pypower(matpower_cases, name):
     assert prices == pytest.approx(peer["bus"][:, LAM_P], abs=0.01)
 
 
+def test_units_without_a_reactive_range_do_not_make_a_margin_infeasible(reference_data):
+    grid = read_case(reference_data / "cases" / "pglib-opf-hvdc" / "case67.m")
+    result = solved(grid, margin=0.05).result
+    assert not [warning for warning in result.warnings if "exact check" in warning]
+
+
 def test_price_with_a_margin_is_the_slope_of_the_objective(reference_data):
     grid = pglib(reference_data, "case118_ieee")
     less, more = (
@@ -185,6 +191,7 @@ MODES = {
     "dead band": {"slack": DROOP, "follower": DROOP | {"dead_band_pu": 0.01}},
     "AC droop": {"svc": {"ac_control": AcControl.DROOP, "ac_droop_mvar_per_pu": 200}},
     "fixed Q": {"statcom": {"ac_control": AcControl.Q}, "svc": {"ac_control": AcControl.Q}},
+    "no reactive range": {"g2": {"q_min_mvar": 5, "q_max_mvar": 5}},
     "lossless cable": {"dc1-2": {"r_pu": 0.0}},
 }
 

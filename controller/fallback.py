@@ -20,7 +20,7 @@ def fallback_setpoints(model: SiteModel, last: Floats) -> Floats:
         goal[channel] = min(last[channel], fallback_mw[farm.name])
 
     dc_grid = dc_grids(grid)
-    grid_of = {converter.name: dc_grid[converter.dc_bus] for converter in grid.converters}
+    grid_of = {converter.name: dc_grid[converter.dc_bus] for converter in grid.dc_terminals}
     behind = _dc_grid_of_farms(grid)
     for k, channel in enumerate(site.channels):
         if channel.setting is Setting.POWER and channel.device in grid_of and last[k] > 0:
@@ -34,7 +34,7 @@ def _dc_grid_of_farms(grid: Grid) -> list[int | None]:
     island, dc_grid = ac_islands(grid), dc_grids(grid)
     feeds = {
         island[converter.bus]: dc_grid[converter.dc_bus]
-        for converter in grid.converters
+        for converter in grid.dc_terminals
         if converter.dc_control is DcControl.GRID_FORMING
     }
     return [feeds.get(island[farm.bus]) for farm in grid.farms]

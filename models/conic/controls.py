@@ -103,7 +103,8 @@ class Setpoints:
         ]
         table = np.where(self._used, value_of(self._all).reshape(4, -1), readings)
         load = value_of(present.load_p) + 1j * value_of(present.load_q)
-        return Settings(load, table[P], table[Q], *np.sqrt(table[VAC:]), self._network.settings.tap)
+        vac, vdc = np.sqrt(table[VAC:])
+        return Settings(load, table[P], table[Q], vac, vdc, self._network.settings.tap)
 
 
 def units_follow(

@@ -1,12 +1,14 @@
-"""The DC grids, and the active-power equation of each station.
+"""The DC grids, and the active-power equation of each VSC station, LCC and DC unit.
 
-DC bus          V (current into its lines) + load + draw of its converters = 0
+DC bus          V (current into its lines) + load + draw of its converters = its units' P
 DC line         Vi - Vj = r I
 power           P = p
 DC voltage      Vdc = vdc
 droop           draw (or the valve's AC power) = p + gain (Vdc - vdc), outside a dead band
 grid forming    the island's other sources take no share of its imbalance
 STATCOM         draw = 0
+LCC             draw = P
+DC unit         P = p - gain (Vdc - vdc), or Vdc = vdc
 """
 
 import numpy as np
@@ -19,15 +21,23 @@ from gridhelm.models.grid.network import Network, Settings
 
 
 class DcEquations:
+    """Positions count the driven sources: converters, STATCOMs, then LCCs."""
+
     def __init__(self, network: Network, layout: Layout) -> None:
         self._network, self._at = network, layout
         sources, dc = network.sources, network.dc
         self._bus = sources.bus[sources.stations]
         statcoms = np.arange(len(dc.control), len(self._bus))
+        self._control = (*dc.control, *(None for _ in statcoms), *network.lccs.control)
+        self._dc_bus = np.concatenate([dc.converter_bus, 0 * statcoms, network.lccs.dc_bus])
         self._droops = self._in_mode(DcControl.DROOP, DcControl.AC_SIDE_DROOP)
         self._ac_side = self._in_mode(DcControl.AC_SIDE_DROOP)
         self._given_power = np.concatenate([self._in_mode(DcControl.POWER), self._droops])
         self._given_voltage = self._in_mode(DcControl.VOLTAGE)
+        units = dc.units
+        self._unit_targets = np.where(
+            units.holds_voltage, units.vdc, units.p + units.droop_gain * units.vdc
+        )
 
         # A station's draw enters its DC bus's balance, its own equation, or both.
         own = np.concatenate([self._in_mode(DcControl.DROOP), statcoms])
@@ -41,24 +51,32 @@ class DcEquations:
         self._rows = np.concatenate([self._draw_rows, layout.vdc.start + self._ends])
 
     def linear_entries(self) -> list[Entries]:
-        at, dc = self._at, self._network.dc
+        at, network = self._at, self._network
+        dc, sources = network.dc, network.sources
         power, voltage = self._in_mode(DcControl.POWER), self._given_voltage
         forming = self._in_mode(DcControl.GRID_FORMING)
-        island = self._network.buses.island[self._bus[forming]]
-        lines = at.dc_current.start + np.arange(len(dc.r))
+        island = network.buses.island[sources.bus[sources.driven][forming]]
+        lines = np.arange(at.dc_current.start, at.dc_current.stop)
+        lccs = np.arange(at.p.start + len(self._bus), at.p.stop)
+        units, unit_bus = np.arange(at.dc_unit.start, at.dc_unit.stop), at.vdc.start + dc.units.bus
         return [
             (at.p.start + power, at.p.start + power, 1.0),
-            (at.p.start + voltage, at.vdc.start + dc.converter_bus[voltage], 1.0),
+            (at.p.start + voltage, at.vdc.start + self._dc_bus[voltage], 1.0),
             (at.p.start + forming, at.imbalance.start + island, 1.0),
             (lines[self._lines], at.vdc.start + self._ends, self._outward),
             (lines, lines, -dc.r),
+            (at.vdc.start + network.lccs.dc_bus, lccs, 1.0),
+            (unit_bus, units, -1.0),
+            (units, units, 1.0 - dc.units.holds_voltage.astype(float)),
+            (units, unit_bus, dc.units.holds_voltage + dc.units.droop_gain),
         ]
 
     def set_targets(self, targets: Floats, settings: Settings) -> None:
-        stations, own = self._network.sources.stations, targets[self._at.p]
-        own[self._given_power] = settings.p[stations][self._given_power]
-        own[self._given_voltage] = settings.vdc[stations][self._given_voltage]
+        driven, own = self._network.sources.driven, targets[self._at.p]
+        own[self._given_power] = settings.p[driven][self._given_power]
+        own[self._given_voltage] = settings.vdc[driven][self._given_voltage]
         targets[self._at.vdc] = -self._network.dc.load
+        targets[self._at.dc_unit] = self._unit_targets
 
     def add_residual(self, residual: Floats, x: Floats, settings: Settings) -> None:
         at = self._at
@@ -105,11 +123,11 @@ class DcEquations:
         ]
 
     def _in_mode(self, *modes: DcControl) -> Indices:
-        return np.flatnonzero([mode in modes for mode in self._network.dc.control])
+        return np.flatnonzero([mode in modes for mode in self._control])
 
     def _terminals(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        at = self._at
-        return x[at.p], x[at.q][self._network.sources.stations], x[at.vm][self._bus]
+        at, stations = self._at, self._network.sources.stations
+        return x[at.p][: len(self._bus)], x[at.q][stations], x[at.vm][self._bus]
 
     def _dead_band(self) -> Floats:
         return self._network.dc.dead_band[self._droops]

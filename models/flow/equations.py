@@ -40,9 +40,9 @@ class Equations:
         self.regime = lru_cache(maxsize=32)(self._regime)
         self._ac = ac_network(network)
         self._dc = DcEquations(network, self.layout)
-        self._has_dc_side = self.layout.p.stop > self.layout.p.start
+        self._has_dc_side = bool(network.grid.dc_buses or network.grid.statcoms)
         self._given_power = np.ones(len(network.sources.bus))
-        self._given_power[network.sources.stations] = 0.0
+        self._given_power[network.sources.driven] = 0.0
 
     def targets(self, regime: Regime, settings: Settings) -> Floats:
         at, law, buses = self.layout, regime.law, self.network.buses
@@ -66,7 +66,7 @@ class Equations:
         if self._has_dc_side:
             self._dc.add_residual(values, x, settings)
         if len(regime.moving):
-            values[at.q][regime.moving] -= self._moving_limits(regime, x[at.vm], x[at.p], x[at.vdc])
+            values[at.q][regime.moving] -= self._moving_limits(regime, x, settings)
         return values
 
     def factorise(self, x: Floats, regime: Regime, settings: Settings) -> Factors:
@@ -78,7 +78,7 @@ class Equations:
         if self._has_dc_side:
             parts += self._dc.slopes(x, settings)
         if len(regime.moving):
-            parts += self._moving_slopes(regime, x[at.vm], x[at.p], x[at.vdc])
+            parts += self._moving_slopes(regime, x, settings)
         return regime.pattern.factorise(np.concatenate(parts))
 
     def urges(self, state: FlowState, regime: Regime) -> tuple[Floats, Floats]:
@@ -107,7 +107,7 @@ class Equations:
         at, sources, buses = self.layout, self.network.sources, self.network.buses
         control = np.arange(at.q.start, at.q.stop)
         return [
-            (at.va.start + sources.bus[sources.stations], np.arange(at.p.start, at.p.stop), -1.0),
+            (at.va.start + sources.bus[sources.driven], np.arange(at.p.start, at.p.stop), -1.0),
             (
                 at.va.start + sources.bus,
                 at.imbalance.start + buses.island[sources.bus],
@@ -120,8 +120,10 @@ class Equations:
             (np.arange(at.imbalance.start, at.imbalance.stop), at.va.start + buses.references, 1.0),
         ]
 
-    def _moving_limits(self, regime: Regime, vm: Floats, p: Floats, vdc: Floats) -> Floats:
-        low, high = self.regulation.reactive_range(vm, p, vdc)
+    def _moving_limits(self, regime: Regime, x: Floats, settings: Settings) -> Floats:
+        at, p = self.layout, settings.p.copy()
+        p[self.network.sources.driven] = x[at.p]
+        low, high = self.regulation.reactive_range(x[at.vm], p, x[at.vdc], settings.tap)
         return np.where(regime.side > 0, high, low)[regime.moving]
 
     def _moving_places(self, moving: Indices) -> list[tuple[Indices, Indices]]:
@@ -129,12 +131,16 @@ class Equations:
         at, sources = self.layout, self.network.sources
         by_voltage = at.vm.start + sources.bus
         by_power, by_dc_voltage = by_voltage.copy(), by_voltage.copy()
-        by_power[sources.stations] = np.arange(at.p.start, at.p.stop)
+        by_power[sources.driven] = np.arange(at.p.start, at.p.stop)
         by_dc_voltage[sources.converters] = at.vdc.start + self.network.dc.converter_bus
+        by_dc_voltage[sources.lccs] = at.vdc.start + self.network.lccs.dc_bus
         return [(at.q.start + moving, by[moving]) for by in (by_voltage, by_power, by_dc_voltage)]
 
-    def _moving_slopes(self, regime: Regime, vm: Floats, p: Floats, vdc: Floats) -> list[Floats]:
-        # Each limit depends on one entry of each array, so one nudge serves all sources.
-        limits = self._moving_limits(regime, vm, p, vdc)
-        nudged = ((vm + _NUDGE, p, vdc), (vm, p + _NUDGE, vdc), (vm, p, vdc + _NUDGE))
-        return [(limits - self._moving_limits(regime, *arrays)) / _NUDGE for arrays in nudged]
+    def _moving_slopes(self, regime: Regime, x: Floats, settings: Settings) -> list[Floats]:
+        # Each limit depends on one unknown of each kind, so one nudge serves all sources.
+        at, limits, slopes = self.layout, self._moving_limits(regime, x, settings), []
+        for kind in (at.vm, at.p, at.vdc):
+            nudged = x.copy()
+            nudged[kind] += _NUDGE
+            slopes.append((limits - self._moving_limits(regime, nudged, settings)) / _NUDGE)
+        return slopes

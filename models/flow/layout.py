@@ -18,19 +18,21 @@ class Layout:
     va: slice  # active balance of each bus
     vm: slice  # reactive balance of each bus
     q: slice  # reactive control of each source
-    p: slice  # active control of each station
+    p: slice  # active control of each driven source
     imbalance: slice  # the angle of each island's reference
     vdc: slice  # balance of each DC bus
     dc_current: slice  # voltage drop along each DC line
+    dc_unit: slice  # control of each DC unit
     size: int
 
     @classmethod
     def of(cls, network: Network) -> "Layout":
-        buses, dc = network.buses, network.dc
-        parts = (buses.vmin, buses.vmin, network.sources.bus, network.stations.q_max)
-        edges = list(accumulate(map(len, (*parts, buses.references, dc.vmin, dc.r)), initial=0))
-        va, vm, q, p, imbalance, vdc, dc_current = (slice(*pair) for pair in pairwise(edges))
-        return cls(network, va, vm, q, p, imbalance, vdc, dc_current, edges[-1])
+        buses, sources, dc = network.buses, network.sources, network.dc
+        ac_parts = (buses.vmin, buses.vmin, sources.bus, sources.bus[sources.driven])
+        parts = (*ac_parts, buses.references, dc.vmin, dc.r, dc.units.bus)
+        edges = list(accumulate(map(len, parts), initial=0))
+        va, vm, q, p, imbalance, vdc, current, unit = (slice(*pair) for pair in pairwise(edges))
+        return cls(network, va, vm, q, p, imbalance, vdc, current, unit, edges[-1])
 
     def vector(self, state: FlowState) -> Floats:
         sources, buses = self.network.sources, self.network.buses
@@ -38,18 +40,17 @@ class Layout:
         imbalance = np.bincount(
             buses.island[sources.bus[sources.units]], taken, len(buses.references)
         )
-        station_p = state.p[sources.stations]
-        return np.concatenate(
-            [state.va, state.vm, state.q, station_p, imbalance, state.vdc, state.dc_current]
-        )
+        ac_parts = [state.va, state.vm, state.q, state.p[sources.driven], imbalance]
+        return np.concatenate([*ac_parts, state.vdc, state.dc_current, state.dc_unit_p])
 
     def state(self, x: Floats, settings: Settings, limited: tuple[int, ...]) -> FlowState:
         network = self.network
         sources = network.sources
-        p = (
-            settings.p
-            + sources.participation * x[self.imbalance][network.buses.island[sources.bus]]
+        imbalance = x[self.imbalance][network.buses.island[sources.bus]]
+        p = settings.p + sources.participation * imbalance
+        p[sources.driven] = x[self.p]
+        ac_parts, dc_parts = (
+            (x[self.vm], x[self.va], p, x[self.q]),
+            (x[self.vdc], x[self.dc_current]),
         )
-        p[sources.stations] = x[self.p]
-        vm, va, q, vdc, current = x[self.vm], x[self.va], x[self.q], x[self.vdc], x[self.dc_current]
-        return FlowState(network, settings, vm, va, p, q, vdc, current, limited)
+        return FlowState(network, settings, *ac_parts, *dc_parts, limited, x[self.dc_unit])

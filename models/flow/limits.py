@@ -7,6 +7,7 @@ from math import degrees
 import numpy as np
 
 from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.dfigs import dfig_currents
 from gridhelm.models.flow.regulation import QLimits
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.network import Network
@@ -72,12 +73,15 @@ class Limits:
         tolerance: Tolerance = EXACT,
     ) -> None:
         families = _voltages(network) + _sources(network, q_limits) + _stations(network)
+        families += _lccs(network) + _dfigs(network, q_limits) + _dc_units(network)
         families += _ratings(network) if ratings else []
         self._families = [family for family in families if family.subjects]
         self._owners = [(family, name) for family in self._families for name in family.subjects]
         self._low = np.concatenate([np.broadcast_to(f.low, f.high.shape) for f in self._families])
         self._high = np.concatenate([family.high for family in self._families])
-        is_power = [f.unit.startswith("M") or f.quantity == "current" for f, _ in self._owners]
+        is_power = [
+            f.unit.startswith("M") or f.quantity.endswith("current") for f, _ in self._owners
+        ]
         allowed = np.where(is_power, tolerance.power_pu, tolerance.voltage_pu)
         self._floor = np.maximum(self._low - allowed, -_FAR)
         self._ceiling = np.minimum(self._high + allowed, _FAR)
@@ -148,6 +152,43 @@ def _stations(network: Network) -> list[_Family]:
             names, "modulation", "", at.modulation_min, at.modulation_max, lambda s: s.modulation
         ),
     ]
+
+
+def _lccs(network: Network) -> list[_Family]:
+    lccs, at = network.lccs, network.sources.lccs
+    names = list(network.sources.index)[at]
+    return [
+        _Family(
+            names, "current", "pu", lccs.current_min, lccs.current_max, lambda s: s.bridges.current
+        ),
+        _Family(
+            names, "valve angle", "deg", lccs.angle_min, lccs.angle_max, lambda s: s.bridges.angle
+        ),
+        _Family(names, "tap", "", lccs.tap_min, lccs.tap_max, lambda s: s.settings.tap[at]),
+    ]
+
+
+def _dfigs(network: Network, q_limits: QLimits) -> list[_Family]:
+    dfigs, every_name = network.dfigs, list(network.sources.index)
+    farms, bus = dfigs.source, network.sources.bus[dfigs.source]
+    names = [] if q_limits is QLimits.NONE else [every_name[k] for k in farms]
+
+    def currents(state: FlowState) -> tuple[Floats, Floats]:
+        return dfig_currents(dfigs, state.p[farms], state.q[farms], state.vm[bus])
+
+    def absorption(state: FlowState) -> Floats:
+        return -state.q[farms] / state.vm[bus] ** 2
+
+    return [
+        _Family(names, "stator current", "pu", -np.inf, dfigs.stator_max, lambda s: currents(s)[0]),
+        _Family(names, "rotor current", "pu", -np.inf, dfigs.rotor_max, lambda s: currents(s)[1]),
+        _Family(names, "absorption at 1 pu", "Mvar", -np.inf, dfigs.susceptance, absorption),
+    ]
+
+
+def _dc_units(network: Network) -> list[_Family]:
+    names, units = [unit.name for unit in network.grid.dc_units], network.dc.units
+    return [_Family(names, "active power", "MW", units.p_min, units.p_max, lambda s: s.dc_unit_p)]
 
 
 def _ratings(network: Network) -> list[_Family]:

@@ -80,7 +80,7 @@ class PowerFlow:
         x[at.va] = buses.va_start[buses.references][buses.island] if flat else buses.va_start
         x[at.vm] = 1.0 if flat else np.where(buses.vm_start > 0.1, buses.vm_start, 1.0)
         x[at.vm][sources.bus[sources.holds_voltage]] = settings.vac[sources.holds_voltage]
-        x[at.p] = settings.p[sources.stations]
+        x[at.p] = settings.p[sources.driven]
         x[at.vdc] = self.network.dc.v_start
         return x
 
@@ -133,5 +133,8 @@ def mismatch(state: FlowState) -> float:
     np.add.at(balance, dc.start, state.vdc[dc.start] * current)
     np.subtract.at(balance, dc.end, state.vdc[dc.end] * current)
     np.add.at(balance, dc.converter_bus, state.valves.draw[:converters])
+    np.add.at(balance, network.lccs.dc_bus, state.p[sources.lccs])
+    np.subtract.at(balance, dc.units.bus, state.dc_unit_p)
     errors = [np.abs(ac), balance, state.valves.draw[converters:], drop[~lossy]]
+    errors.append(state.q[sources.lccs] - state.bridges.q)
     return float(np.abs(np.concatenate(errors)).max())

@@ -5,6 +5,7 @@
     voltage         V = vac, for the widest free regulator on a bus (the leader)
     sharing         the other regulators there sit at the same fraction of their range
     at a limit      Q = its limit, until the equation above would bring it back inside
+    LCC             Q = what its bridges and filters give: a range of one value, never left
 
 Each is written to rise with Q or V. That keeps the sign of the Jacobian's determinant the same
 in every stable state, whichever regulators are limited.
@@ -16,6 +17,8 @@ from enum import Enum, auto
 import numpy as np
 
 from gridhelm.models.arrays import Floats, Indices, Mask
+from gridhelm.models.flow.bridges import bridges
+from gridhelm.models.flow.dfigs import dfig_range
 from gridhelm.models.flow.state import FlowState, station_vdc
 from gridhelm.models.flow.valves import Capability
 from gridhelm.models.grid.elements import DcControl
@@ -65,10 +68,12 @@ class Regulation:
         forming = np.array([mode is DcControl.GRID_FORMING for mode in network.dc.control], bool)
         self.saturates[sources.converters] &= ~forming
         self.has_moving_limits = np.zeros(count, dtype=bool)
-        self.has_moving_limits[sources.stations] = self.has_moving_limits[sources.svcs] = True
+        self.saturates[sources.lccs] = True
+        for kind in (sources.driven, sources.svcs, network.dfigs.source):
+            self.has_moving_limits[kind] = True
 
-        idle = np.zeros_like(network.stations.q_max)
-        low, high = self.reactive_range(np.ones_like(network.buses.vmin), idle, network.dc.v_start)
+        flat, idle = np.ones_like(network.buses.vmin), np.zeros(count)
+        low, high = self.reactive_range(flat, idle, network.dc.v_start, network.settings.tap)
         wide = high - low > _WIDE
         self._width = np.where(wide, _WIDE, np.maximum(high - low, 1e-9))
         self._middle = np.clip(0.0, low, high)
@@ -84,17 +89,26 @@ class Regulation:
         np.maximum.at(last, sources.bus[regulators], regulators)
         self.setpoint_of = np.where(sources.holds_voltage, last[sources.bus], np.arange(count))
 
-    def reactive_range(self, vm: Floats, station_p: Floats, vdc: Floats) -> tuple[Floats, Floats]:
-        sources = self._network.sources
+    def reactive_range(
+        self, vm: Floats, p: Floats, vdc: Floats, tap: Floats
+    ) -> tuple[Floats, Floats]:
+        """Of each source, given the voltage of each bus and the power and tap of each source."""
+        network = self._network
+        sources, lccs, dfigs = network.sources, network.lccs, network.dfigs
         low, high = sources.q_min.copy(), sources.q_max.copy()
-        at_source = vm[sources.bus]
-        squared = at_source[sources.svcs] ** 2
+        vm = vm[sources.bus]
+        squared = vm[sources.svcs] ** 2
         low[sources.svcs] *= squared
         high[sources.svcs] *= squared
-        if len(station_p):
-            low[sources.stations], high[sources.stations] = self._capability.reactive_range(
-                station_p, at_source[sources.stations], station_vdc(self._network, vdc)
-            )
+        if len(network.stations.q_max):
+            at, link = sources.stations, station_vdc(network, vdc)
+            low[at], high[at] = self._capability.reactive_range(p[at], vm[at], link)
+        if len(lccs.dc_bus):
+            at = sources.lccs
+            low[at] = high[at] = bridges(lccs, p[at], vm[at], vdc[lccs.dc_bus], tap[at]).q
+        if len(farms := dfigs.source):
+            least, most = dfig_range(dfigs, p[farms], vm[farms])
+            low[farms], high[farms] = low[farms].clip(least, most), high[farms].clip(least, most)
         return low, high
 
     def laws(self, limited: tuple[int, ...]) -> tuple[Law, Law]:
@@ -135,7 +149,7 @@ class Regulation:
     def urges(self, state: FlowState, side: Floats, if_free: Law) -> tuple[Floats, Floats]:
         """How far each source is past the point where it must switch, and its side after that."""
         sources, settings, q = self._network.sources, state.settings, state.q
-        low, high = self.reactive_range(state.vm, state.p[sources.stations], state.vdc)
+        low, high = self.reactive_range(state.vm, state.p, state.vdc, settings.tap)
         above, below = q - high, low - q
         urge, after = np.maximum(above, below), np.where(above > below, 1.0, -1.0)
         if side.any():

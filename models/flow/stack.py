@@ -46,10 +46,8 @@ class Stack:
         self._order = np.argsort(self._sources.ravel())
 
     def settings(self, parts: Sequence[Settings]) -> Settings:
-        p, q, vac, vdc = np.concatenate([(s.p, s.q, s.vac, s.vdc) for s in parts], 1)[
-            :, self._order
-        ]
-        return Settings(np.concatenate([part.load for part in parts]), p, q, vac, vdc)
+        stacked = np.concatenate([(s.p, s.q, s.vac, s.vdc, s.tap) for s in parts], axis=1)
+        return Settings(np.concatenate([part.load for part in parts]), *stacked[:, self._order])
 
     def state(self, parts: Sequence[FlowState]) -> FlowState:
         def joined(name: str) -> Any:
@@ -58,21 +56,23 @@ class Stack:
         return FlowState(
             self.network,
             self.settings([part.settings for part in parts]),
-            *(joined("vm"), joined("va"), joined("p")[self._order], joined("q")[self._order]),
-            *(joined("vdc"), joined("dc_current"), tuple(joined("limited")[self._order].tolist())),
+            vm=joined("vm"),
+            va=joined("va"),
+            p=joined("p")[self._order],
+            q=joined("q")[self._order],
+            vdc=joined("vdc"),
+            dc_current=joined("dc_current"),
+            limited=tuple(joined("limited")[self._order].tolist()),
+            dc_unit_p=joined("dc_unit_p"),
         )
 
     def parts(self, state: FlowState, settings: Sequence[Settings]) -> list[FlowState]:
-        arrays = (state.vm, state.va, state.vdc, state.dc_current)
-        vm, va, vdc, current = (array.reshape(self._count, -1) for array in arrays)
+        arrays = (state.vm, state.va, state.vdc, state.dc_current, state.dc_unit_p)
+        vm, va, vdc, current, dc_unit_p = (array.reshape(self._count, -1) for array in arrays)
         p, q = state.p[self._sources], state.q[self._sources]
-        limited = np.array(state.limited)[self._sources].tolist()
-        return [
-            FlowState(
-                self._single, part, vm[k], va[k], p[k], q[k], vdc[k], current[k], tuple(limited[k])
-            )
-            for k, part in enumerate(settings)
-        ]
+        limited = map(tuple, np.array(state.limited)[self._sources].tolist())
+        columns = zip(settings, vm, va, p, q, vdc, current, limited, dc_unit_p, strict=True)
+        return [FlowState(self._single, *column) for column in columns]
 
     def _renumbered(self, record: Any, copy: int) -> Any:
         numbers = (name for name in _BUS_NUMBERS if hasattr(record, name))

@@ -1,12 +1,13 @@
 """One state of a network, and what follows from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from gridhelm.models.arrays import Complexes, Floats
 from gridhelm.models.flow.ac import ac_network
+from gridhelm.models.flow.bridges import Bridges, bridges
 from gridhelm.models.flow.valves import Valves, valves
 from gridhelm.models.grid.network import Network, Settings
 
@@ -28,6 +29,7 @@ class FlowState:
     vdc: Floats
     dc_current: Floats
     limited: tuple[int, ...] = ()
+    dc_unit_p: Floats = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -44,6 +46,12 @@ class FlowState:
         sources = self.network.sources
         at = sources.stations
         return valves(self.network.stations, self.p[at], self.q[at], self.vm[sources.bus[at]])
+
+    @cached_property
+    def bridges(self) -> Bridges:
+        sources, lccs = self.network.sources, self.network.lccs
+        at, tap = sources.lccs, self.settings.tap
+        return bridges(lccs, self.p[at], self.vm[sources.bus[at]], self.vdc[lccs.dc_bus], tap[at])
 
     @property
     def dc_line_power(self) -> Floats:
@@ -64,9 +72,11 @@ class FlowState:
 
     @property
     def losses(self) -> float:
-        """In branches, DC lines and stations. As in MATPOWER, bus shunts count as load."""
+        """In branches, DC lines, links and stations. As in MATPOWER, bus shunts count as load."""
         lines = self.branch_power.real.sum() + self.network.dc.r @ self.dc_current**2
-        return float(lines + self.station_losses.sum())
+        return float(
+            lines + self.station_losses.sum() - self.p[self.network.sources.link_ends].sum()
+        )
 
 
 def station_vdc(network: Network, vdc: Floats) -> Floats:

@@ -27,6 +27,11 @@ class DcControl(StrEnum):
     GRID_FORMING = "grid_forming"  # sets its island's angle and voltage, and takes its balance
 
 
+class LccRole(StrEnum):
+    RECTIFIER = "rectifier"
+    INVERTER = "inverter"
+
+
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Cost:
     """Cost per hour: a polynomial in MW (constant first), or a line through (MW, cost) points."""
@@ -119,10 +124,25 @@ class Unit(Source):
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
+class Dfig:
+    """A doubly fed induction generator, in per unit of its own rating.
+
+    The defaults are the 2 MW turbine of Rabiee and Soroudi (2014), Table I.
+    """
+
+    magnetising_x_pu: float = 2.7891
+    stator_x_pu: float = 2.8421
+    slip_min: float = -0.3
+    rotor_current_max_pu: float = 1.3893
+    stator_current_max_pu: float = 1.05
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
 class WindFarm(Source):
     """A farm that gives the lesser of its available power and its limit.
 
     A farm behind a VSC stands on an offshore bus that a grid-forming converter energises.
+    With `dfig`, its reactive power keeps to that capability curve as well as to its Q limits.
     """
 
     ac_control: AcControl = AcControl.Q
@@ -131,6 +151,7 @@ class WindFarm(Source):
     limit_mw: float = inf
     q_min_mvar: float = 0.0
     q_max_mvar: float = 0.0
+    dfig: Dfig | None = None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -181,16 +202,119 @@ class Statcom(Source):
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
-class Converter(Source):
-    """A VSC station between an AC bus and a DC bus."""
+class DcTerminal(Source):
+    """What VSCs and LCCs have in common."""
 
     dc_bus: int
+    dc_control: DcControl = DcControl.POWER
+    p_mw: float = 0.0
+    vdc_pu: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Converter(DcTerminal):
+    """A VSC station between an AC bus and a DC bus."""
+
     station: Station = field(default_factory=Station)
+    droop_pu_per_mw: float = inf
+    dead_band_pu: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Lcc(DcTerminal):
+    """A line-commutated converter of six-pulse bridges in series, with no losses of its own.
+
+    It holds its power or its DC voltage. As `grid_forming` it takes the balance of an offshore
+    island, whose voltage another device must hold. Its reactive power is not controlled: it
+    follows from the tap, which is the ratio of the valve-side voltage to the bus voltage.
+    The angle is a rectifier's firing angle, or an inverter's extinction angle.
+    """
+
+    ac_control: AcControl = AcControl.Q
+    role: LccRole
+    bridges: int
+    poles: int = 2
+    commutation_ohm: float  # of one bridge: 3 Xc / pi
+    filter_mvar: float = 0.0  # at 1 pu
+    tap: float
+    tap_min: float = 0.0
+    tap_max: float = inf
+    angle_min_deg: float = 15.0
+    angle_max_deg: float = 30.0
+    current_min_ka: float = 0.0
+    current_max_ka: float = inf
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class LinkEnd(Source):
+    """One terminal of a `Link`, as its bus sees it."""
+
+    p_mw: float
+    p_min_mw: float = -inf
+    p_max_mw: float = inf
+    q_min_mvar: float = -inf
+    q_max_mvar: float = inf
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Link:
+    """A two-terminal DC link with no DC grid behind it: MATPOWER's `dcline`.
+
+    It takes `p_mw` from its from bus, and delivers that less `loss_mw` + `loss_fraction` p_mw.
+    Each pair holds the from end's value, then the to end's.
+    """
+
+    name: str
+    from_bus: int
+    to_bus: int
+    p_mw: float = 0.0
+    p_min_mw: float = -inf
+    p_max_mw: float = inf
+    loss_mw: float = 0.0
+    loss_fraction: float = 0.0
+    vac_pu: tuple[float, float] = (1.0, 1.0)
+    q_min_mvar: tuple[float, float] = (-inf, -inf)
+    q_max_mvar: tuple[float, float] = (inf, inf)
+    cost: Cost | None = None
+    in_service: bool = True
+
+    @property
+    def ends(self) -> tuple[LinkEnd, ...]:
+        delivered_mw = self.p_mw * (1 - self.loss_fraction) - self.loss_mw
+        sides = (
+            ("from", self.from_bus, -self.p_mw, -self.p_max_mw, -self.p_min_mw),
+            ("to", self.to_bus, delivered_mw, -inf, inf),
+        )
+        return tuple(
+            LinkEnd(
+                name=f"{self.name}:{side}",
+                bus=bus,
+                p_mw=p_mw,
+                p_min_mw=p_min_mw,
+                p_max_mw=p_max_mw,
+                vac_pu=self.vac_pu[k],
+                q_min_mvar=self.q_min_mvar[k],
+                q_max_mvar=self.q_max_mvar[k],
+                in_service=self.in_service,
+            )
+            for k, (side, bus, p_mw, p_min_mw, p_max_mw) in enumerate(sides)
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class DcUnit:
+    """A generator on a DC bus. In droop it gives p_mw - (Vdc - vdc_pu) / droop_pu_per_mw."""
+
+    name: str
+    dc_bus: int
     dc_control: DcControl = DcControl.POWER
     p_mw: float = 0.0
     vdc_pu: float = 1.0
     droop_pu_per_mw: float = inf
-    dead_band_pu: float = 0.0
+    p_min_mw: float = 0.0
+    p_max_mw: float = inf
+    cost: Cost | None = None
+    in_service: bool = True
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -231,13 +355,25 @@ class Grid:
     units: tuple[Unit, ...] = ()
     converters: tuple[Converter, ...] = ()
     statcoms: tuple[Statcom, ...] = ()
+    lccs: tuple[Lcc, ...] = ()
     svcs: tuple[Svc, ...] = ()
     farms: tuple[WindFarm, ...] = ()
     dc_buses: tuple[DcBus, ...] = ()
     dc_lines: tuple[DcLine, ...] = ()
+    dc_units: tuple[DcUnit, ...] = ()
+    links: tuple[Link, ...] = ()
     warnings: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def sources(self) -> tuple[Source, ...]:
         """Every device that feeds an AC bus, in the order of a network's source arrays."""
-        return (*self.units, *self.converters, *self.statcoms, *self.svcs, *self.farms)
+        return tuple(source for kind in self.sources_by_kind for source in kind)
+
+    @property
+    def sources_by_kind(self) -> tuple[tuple[Source, ...], ...]:
+        ends = tuple(end for link in self.links for end in link.ends)
+        return self.units, self.converters, self.statcoms, self.lccs, self.svcs, self.farms, ends
+
+    @property
+    def dc_terminals(self) -> tuple[DcTerminal, ...]:
+        return (*self.converters, *self.lccs)

@@ -11,7 +11,9 @@ import numpy as np
 
 from gridhelm.models.arrays import Complexes, Floats, Indices, Mask
 from gridhelm.models.errors import InputError
-from gridhelm.models.grid.elements import AcControl, DcControl, Grid
+from gridhelm.models.grid.dfigs import Dfigs, compile_dfigs
+from gridhelm.models.grid.elements import AcControl, Converter, DcControl, DcUnit, Grid
+from gridhelm.models.grid.lccs import Lccs, compile_lccs
 from gridhelm.models.grid.stations import Stations, compile_stations
 from gridhelm.models.grid.topology import ac_islands, energised
 
@@ -55,8 +57,11 @@ class Sources:
     converters: slice
     statcoms: slice
     stations: slice  # converters, then STATCOMs
+    lccs: slice
+    driven: slice  # stations, then LCCs: the sources whose power the DC side decides
     svcs: slice
     farms: slice
+    link_ends: slice  # each link's from end, then its to end
     bus: Indices
     p_min: Floats
     p_max: Floats
@@ -67,6 +72,19 @@ class Sources:
     participation: Floats  # sums to one in each island that no converter forms
     is_slack: Mask  # the reference unit of an island without participation factors
     scales_with_load: Mask  # the other units of such an island
+
+
+@dataclass(frozen=True, eq=False)
+class DcUnits:
+    """Generators on DC buses. They are not commanded, so their setpoints stand here."""
+
+    bus: Indices
+    holds_voltage: Mask
+    droop_gain: Floats
+    p: Floats
+    vdc: Floats
+    p_min: Floats
+    p_max: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +104,7 @@ class DcSide:
     control: tuple[DcControl, ...]
     droop_gain: Floats  # dP/dVdc; zero unless the converter is in a droop mode
     dead_band: Floats
+    units: DcUnits
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +120,7 @@ class Settings:
     q: Floats
     vac: Floats
     vdc: Floats
+    tap: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +131,8 @@ class Network:
     branches: Branches
     sources: Sources
     stations: Stations
+    lccs: Lccs
+    dfigs: Dfigs
     dc: DcSide
     settings: Settings  # as the grid's records give them
 
@@ -127,16 +149,19 @@ def compile_network(whole: Grid) -> Network:
     grid = energised(whole)
     if not grid.buses:
         raise InputError.at(whole.name, "no unit is in service, so nothing is energised")
-    buses = _buses(grid)
+    buses, dc = _buses(grid), _dc_side(grid)
+    sources = _sources(grid, buses)
     stations = [c.station for c in grid.converters] + [s.station for s in grid.statcoms]
     return Network(
         grid=grid,
         base_mva=grid.base_mva,
         buses=buses,
         branches=_branches(grid, buses.index),
-        sources=_sources(grid, buses),
+        sources=sources,
         stations=compile_stations(stations, grid.base_mva),
-        dc=_dc_side(grid),
+        lccs=compile_lccs(grid, dc.index),
+        dfigs=compile_dfigs(grid, sources.farms.start),
+        dc=dc,
         settings=_settings(grid, buses.index),
     )
 
@@ -186,9 +211,8 @@ def _branches(grid: Grid, index: Mapping[int, int]) -> Branches:
 
 def _sources(grid: Grid, buses: Buses) -> Sources:
     sources = grid.sources
-    kinds = (grid.units, grid.converters, grid.statcoms, grid.svcs, grid.farms)
-    edges = accumulate(map(len, kinds), initial=0)
-    units, converters, statcoms, svcs, farms = (slice(*pair) for pair in pairwise(edges))
+    edges = accumulate(map(len, grid.sources_by_kind), initial=0)
+    units, converters, statcoms, lccs, svcs, farms, ends = (slice(*e) for e in pairwise(edges))
     bus = _positions(sources, "bus", buses.index)
     p_min, p_max = _column(sources, "p_min_mw", -np.inf), _column(sources, "p_max_mw", np.inf)
     q_min, q_max = _column(sources, "q_min_mvar", -np.inf), _column(sources, "q_max_mvar", np.inf)
@@ -203,8 +227,11 @@ def _sources(grid: Grid, buses: Buses) -> Sources:
         converters=converters,
         statcoms=statcoms,
         stations=slice(converters.start, statcoms.stop),
+        lccs=lccs,
+        driven=slice(converters.start, lccs.stop),
         svcs=svcs,
         farms=farms,
+        link_ends=ends,
         bus=bus,
         p_min=p_min / grid.base_mva,
         p_max=p_max / grid.base_mva,
@@ -223,7 +250,9 @@ def _balancing(grid: Grid, buses: Buses, bus: Indices) -> tuple[Floats, Mask, Ma
     participation = _column(grid.sources, "participation")
     is_unit = np.arange(len(bus)) < len(grid.units)
     is_slack, scales_with_load = np.zeros_like(is_unit), np.zeros_like(is_unit)
-    formed = {buses.index[c.bus] for c in grid.converters if c.dc_control is DcControl.GRID_FORMING}
+    formed = {
+        buses.index[c.bus] for c in grid.dc_terminals if c.dc_control is DcControl.GRID_FORMING
+    }
     for island, reference in enumerate(buses.references):
         members = is_unit & (buses.island[bus] == island)
         if reference in formed:
@@ -239,8 +268,7 @@ def _balancing(grid: Grid, buses: Buses, bus: Indices) -> tuple[Floats, Mask, Ma
 
 def _dc_side(grid: Grid) -> DcSide:
     index = {bus.id: position for position, bus in enumerate(grid.dc_buses)}
-    droops = (DcControl.DROOP, DcControl.AC_SIDE_DROOP)
-    gain_mw = [1 / c.droop_pu_per_mw if c.dc_control in droops else 0.0 for c in grid.converters]
+    units = grid.dc_units
     return DcSide(
         index=index,
         vmin=_column(grid.dc_buses, "vmin_pu"),
@@ -253,9 +281,24 @@ def _dc_side(grid: Grid) -> DcSide:
         rating=_column(grid.dc_lines, "rating_mw") / grid.base_mva,
         converter_bus=_positions(grid.converters, "dc_bus", index),
         control=tuple(converter.dc_control for converter in grid.converters),
-        droop_gain=np.array(gain_mw, dtype=float) / grid.base_mva,
+        droop_gain=_droop_gains(grid.converters, grid.base_mva),
         dead_band=_column(grid.converters, "dead_band_pu"),
+        units=DcUnits(
+            bus=_positions(units, "dc_bus", index),
+            holds_voltage=np.array([u.dc_control is DcControl.VOLTAGE for u in units], dtype=bool),
+            droop_gain=_droop_gains(units, grid.base_mva),
+            p=_column(units, "p_mw") / grid.base_mva,
+            vdc=_column(units, "vdc_pu"),
+            p_min=_column(units, "p_min_mw") / grid.base_mva,
+            p_max=_column(units, "p_max_mw") / grid.base_mva,
+        ),
     )
+
+
+def _droop_gains(devices: Iterable[Converter | DcUnit], base_mva: float) -> Floats:
+    droops = (DcControl.DROOP, DcControl.AC_SIDE_DROOP)
+    gains_mw = [1 / d.droop_pu_per_mw if d.dc_control in droops else 0.0 for d in devices]
+    return np.array([gain / base_mva for gain in gains_mw], dtype=float)
 
 
 def _settings(grid: Grid, index: Mapping[int, int]) -> Settings:
@@ -270,4 +313,5 @@ def _settings(grid: Grid, index: Mapping[int, int]) -> Settings:
         q=_column(sources, "q_mvar") / grid.base_mva,
         vac=_column(sources, "vac_pu"),
         vdc=_column(sources, "vdc_pu", 1.0),
+        tap=_column(sources, "tap", 1.0),
     )

@@ -62,6 +62,7 @@ class Setting(StrEnum):
     REACTIVE_POWER = "q_mvar"
     AC_VOLTAGE = "vac_pu"
     DC_VOLTAGE = "vdc_pu"
+    TAP = "tap"
     WIND_LIMIT = "limit_mw"
 
 

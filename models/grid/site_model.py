@@ -6,7 +6,7 @@ from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.grid.network import Settings, compile_network
 from gridhelm.models.grid.site import Quantity, Setting, Site
 
-# The row of each value in the stack of settings (p, q, vac, vdc).
+# The row of each value in the stack of settings (p, q, vac, vdc, tap).
 _ROW = {
     Quantity.AVAILABLE_WIND: 0,
     Quantity.UNIT_POWER: 0,
@@ -16,6 +16,7 @@ _ROW = {
     Setting.REACTIVE_POWER: 1,
     Setting.AC_VOLTAGE: 2,
     Setting.DC_VOLTAGE: 3,
+    Setting.TAP: 4,
 }
 
 
@@ -44,7 +45,7 @@ class SiteModel:
         self._rating_mw = np.array([farm.rating_mw for farm in network.grid.farms], dtype=float)
 
         self._stack = _stacked(network.settings)
-        self._scale = np.repeat([network.base_mva] * 2 + [1.0] * 2, len(network.sources.bus))
+        self._scale = np.repeat([network.base_mva] * 2 + [1.0] * 3, len(network.sources.bus))
         self._measured, self._measured_slots = self._slots(
             {key: k for key, k in input_at.items() if key[0] is not Quantity.LOAD}
         )
@@ -90,8 +91,7 @@ class SiteModel:
 
     def _unstacked(self, stack: Floats, inputs: Floats) -> Settings:
         load = self._fixed_load + self._load_per_mw * inputs[self._load_input]
-        p, q, vac, vdc = stack.reshape(4, -1)
-        return Settings(load, p, q, vac, vdc)
+        return Settings(load, *stack.reshape(5, -1))
 
     def _slots(
         self, positions: dict[tuple[Quantity | Setting, str], int]
@@ -119,4 +119,4 @@ def _indices(values: list[int]) -> Indices:
 
 
 def _stacked(settings: Settings) -> Floats:
-    return np.concatenate([settings.p, settings.q, settings.vac, settings.vdc])
+    return np.concatenate([settings.p, settings.q, settings.vac, settings.vdc, settings.tap])

@@ -14,14 +14,20 @@ from gridhelm.models.grid.elements import (
     Converter,
     DcControl,
     DcLine,
+    DcTerminal,
+    DcUnit,
     Grid,
+    Lcc,
+    LccRole,
+    Link,
     Source,
 )
 
 HOLDS_DC_VOLTAGE = (DcControl.VOLTAGE, DcControl.DROOP, DcControl.AC_SIDE_DROOP)
 
 AnySource = TypeVar("AnySource", bound=Source)
-AnyLine = TypeVar("AnyLine", Branch, DcLine)
+AnyHolder = TypeVar("AnyHolder", Converter, Lcc, DcUnit)
+AnyLine = TypeVar("AnyLine", Branch, DcLine, Link)
 
 
 def ac_islands(grid: Grid) -> dict[int, int]:
@@ -54,10 +60,13 @@ def energised(grid: Grid) -> Grid:
         units=_on(grid.units, live_ac),
         converters=tuple(c for c in _on(grid.converters, live_ac) if c.dc_bus in live_dc),
         statcoms=_on(grid.statcoms, live_ac),
+        lccs=tuple(lcc for lcc in _on(grid.lccs, live_ac) if lcc.dc_bus in live_dc),
         svcs=_on(grid.svcs, live_ac),
         farms=_on(grid.farms, live_ac),
         dc_buses=tuple(bus for bus in grid.dc_buses if bus.id in live_dc),
         dc_lines=_between(grid.dc_lines, live_dc),
+        dc_units=tuple(u for u in grid.dc_units if u.in_service and u.dc_bus in live_dc),
+        links=_between(grid.links, live_ac),
         warnings=tuple(warnings),
     )
     return _with_dc_voltage_held(_with_references(live))
@@ -85,9 +94,16 @@ def _components(ids: Sequence[int], lines: Iterable[AnyLine]) -> dict[int, int]:
 def _live_buses(grid: Grid) -> tuple[set[int], set[int]]:
     """Units energise their island, which charges DC grids, which feed grid-forming converters."""
     island, dc_grid = ac_islands(grid), dc_grids(grid)
-    converters = _on(grid.converters, set(island))
+    # An LCC makes no voltage of its own to commutate against.
+    regulators = _on(grid.sources, set(island))
+    regulated = {island[s.bus] for s in regulators if s.ac_control is AcControl.VOLTAGE}
+    converters = [
+        converter
+        for converter in _on(grid.dc_terminals, set(island))
+        if isinstance(converter, Converter) or island[converter.bus] in regulated
+    ]
     live_islands = {island[unit.bus] for unit in _on(grid.units, set(island))}
-    live_grids: set[int] = set()
+    live_grids = {dc_grid[unit.dc_bus] for unit in grid.dc_units if unit.in_service}
     for _ in range(len(converters)):
         before = len(live_islands) + len(live_grids)
         for converter in converters:
@@ -108,7 +124,7 @@ def _with_references(grid: Grid) -> Grid:
     """Prefer a grid-forming converter, then a declared reference with a unit, then size."""
     island = ac_islands(grid)
     declared = {bus.id for bus in grid.buses if bus.reference}
-    forming = [c for c in grid.converters if c.dc_control is DcControl.GRID_FORMING]
+    forming = [c for c in grid.dc_terminals if c.dc_control is DcControl.GRID_FORMING]
     candidates: list[Source] = [
         *forming,
         *(unit for unit in grid.units if unit.bus in declared),
@@ -122,7 +138,7 @@ def _with_references(grid: Grid) -> Grid:
     warnings = [
         f"bus {source.bus} ({source.name}) is taken as the reference of its island"
         for source in holders.values()
-        if source.bus not in declared and not isinstance(source, Converter)
+        if source.bus not in declared and source not in forming
     ]
     warnings += [f"bus {bus} is not used as a reference" for bus in sorted(declared - references)]
 
@@ -146,23 +162,28 @@ def _with_references(grid: Grid) -> Grid:
 def _with_dc_voltage_held(grid: Grid) -> Grid:
     """Where no converter holds a DC grid's voltage, the largest one in power control does."""
     dc_grid = dc_grids(grid)
-    held = {dc_grid[c.dc_bus] for c in grid.converters if c.dc_control in HOLDS_DC_VOLTAGE}
-    promoted: list[str] = []
     by_size = sorted(
         grid.converters, key=lambda c: (-c.station.current_max_pu, -c.station.p_max_mw)
     )
-    for converter in by_size:
-        if converter.dc_control is DcControl.POWER and dc_grid[converter.dc_bus] not in held:
-            held.add(dc_grid[converter.dc_bus])
-            promoted.append(converter.name)
+    inverters_first = sorted(grid.lccs, key=lambda lcc: lcc.role is not LccRole.INVERTER)
+    devices: list[DcTerminal | DcUnit] = [*by_size, *inverters_first, *grid.dc_units]
+    held = {dc_grid[d.dc_bus] for d in devices if d.dc_control in HOLDS_DC_VOLTAGE}
+    promoted: list[str] = []
+    for device in devices:
+        if device.dc_control is DcControl.POWER and dc_grid[device.dc_bus] not in held:
+            held.add(dc_grid[device.dc_bus])
+            promoted.append(device.name)
+
+    def holding(kind: tuple[AnyHolder, ...]) -> tuple[AnyHolder, ...]:
+        return tuple(
+            replace(d, dc_control=DcControl.VOLTAGE) if d.name in promoted else d for d in kind
+        )
+
+    warnings = (f"{name} holds the voltage of its DC grid, as no other does" for name in promoted)
     return replace(
         grid,
-        converters=tuple(
-            replace(c, dc_control=DcControl.VOLTAGE) if c.name in promoted else c
-            for c in grid.converters
-        ),
-        warnings=(
-            *grid.warnings,
-            *(f"{name} holds the voltage of its DC grid, as no other does" for name in promoted),
-        ),
+        converters=holding(grid.converters),
+        lccs=holding(grid.lccs),
+        dc_units=holding(grid.dc_units),
+        warnings=(*grid.warnings, *warnings),
     )

@@ -19,7 +19,7 @@ def ac_equivalent(state: FlowState) -> Grid:
     network = state.network
     grid, base, sources = network.grid, network.base_mva, network.sources
     regulation = Regulation(network, QLimits.ALL)
-    q_min, q_max = regulation.reactive_range(state.vm, state.p[sources.stations], state.vdc)
+    q_min, q_max = regulation.reactive_range(state.vm, state.p, state.vdc, state.settings.tap)
     free = sources.holds_voltage & (np.array(state.limited or regulation.initial) == 0)
     # Other programs need a regulator at each reference, so a limited one holds what it reached.
     holds = free | (np.isin(sources.bus, network.buses.references) & sources.holds_voltage)

@@ -55,6 +55,29 @@ class ConverterResult(StationResult):
 
 
 @dataclass(frozen=True, kw_only=True)
+class LccResult:
+    """`angle_deg` is the firing or extinction angle. `q_mvar` is the filters' less the demand."""
+
+    name: str
+    bus: int
+    dc_bus: int
+    p_mw: float
+    q_mvar: float
+    q_demand_mvar: float
+    tap: float
+    angle_deg: float
+    vdc_kv: float  # between the poles
+    current_ka: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class DcUnitResult:
+    name: str
+    dc_bus: int
+    p_mw: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class SvcResult(SourceResult):
     b_pu: float
 
@@ -102,6 +125,9 @@ class FlowResult:
     generators: tuple[SourceResult, ...] = ()
     converters: tuple[ConverterResult, ...] = ()
     statcoms: tuple[StationResult, ...] = ()
+    lccs: tuple[LccResult, ...] = ()
+    link_ends: tuple[SourceResult, ...] = ()
+    dc_generators: tuple[DcUnitResult, ...] = ()
     svcs: tuple[SvcResult, ...] = ()
     wind_farms: tuple[FarmResult, ...] = ()
     dc_buses: tuple[DcBusResult, ...] = ()
@@ -132,6 +158,12 @@ def flow_result(state: FlowState) -> FlowResult:
             for k, converter in enumerate(grid.converters)
         ),
         statcoms=stations[len(grid.converters) :],
+        lccs=_lccs(state),
+        link_ends=common[sources.link_ends],
+        dc_generators=tuple(
+            DcUnitResult(name=unit.name, dc_bus=unit.dc_bus, p_mw=p * base)
+            for unit, p in zip(grid.dc_units, state.dc_unit_p.tolist(), strict=True)
+        ),
         svcs=tuple(
             SvcResult(**vars(svc), b_pu=b)
             for svc, b in zip(common[sources.svcs], susceptance, strict=True)
@@ -183,6 +215,29 @@ def _stations(state: FlowState, common: tuple[SourceResult, ...]) -> tuple[Stati
         )
         for k, source in enumerate(common)
     )
+
+
+def _lccs(state: FlowState) -> tuple[LccResult, ...]:
+    network, bridges, results = state.network, state.bridges, []
+    base = network.base_mva
+    for k, lcc in enumerate(network.grid.lccs):
+        source, dc_bus = network.sources.lccs.start + k, network.lccs.dc_bus[k]
+        base_kv = network.grid.dc_buses[dc_bus].base_kv * lcc.poles
+        results.append(
+            LccResult(
+                name=lcc.name,
+                bus=lcc.bus,
+                dc_bus=lcc.dc_bus,
+                p_mw=float(state.p[source]) * base,
+                q_mvar=float(state.q[source]) * base,
+                q_demand_mvar=float(bridges.demand[k]) * base,
+                tap=float(state.settings.tap[source]),
+                angle_deg=degrees(bridges.angle[k]),
+                vdc_kv=float(state.vdc[dc_bus]) * base_kv,
+                current_ka=float(bridges.current[k]) * base / base_kv,
+            )
+        )
+    return tuple(results)
 
 
 def _branches(state: FlowState) -> tuple[BranchResult, ...]:

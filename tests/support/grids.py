@@ -1,6 +1,7 @@
 """Small grids made for tests."""
 
 from dataclasses import replace
+from math import inf
 
 from gridhelm.models.grid.elements import (
     AcControl,
@@ -10,7 +11,10 @@ from gridhelm.models.grid.elements import (
     DcBus,
     DcControl,
     DcLine,
+    Dfig,
     Grid,
+    Lcc,
+    LccRole,
     Load,
     Statcom,
     Station,
@@ -123,4 +127,30 @@ def every_device():
             DcLine(name="dc1-3", from_bus=1, to_bus=3, r_pu=0.03, poles=1),
             DcLine(name="dc2-3", from_bus=2, to_bus=3, r_pu=0.04),
         ),
+    )
+
+
+def lcc_link():
+    """One of Rabiee and Soroudi's links: 1000 MW of DFIGs, four bridges a side, a 20 ohm loop.
+
+    Their commutation resistance stood in a lost table; 6 ohm is what Table III implies.
+    """
+    both = {"bridges": 4, "commutation_ohm": 6.0, "filter_mvar": 100}
+    inverter = {"role": LccRole.INVERTER, "dc_control": DcControl.VOLTAGE, "tap": 0.46}
+    rectifier = {"role": LccRole.RECTIFIER, "dc_control": DcControl.GRID_FORMING, "tap": 0.47}
+    unlimited = {"q_min_mvar": -inf, "q_max_mvar": inf, "ac_control": AcControl.VOLTAGE}
+    return Grid(
+        buses=tuple(Bus(id=k, base_kv=220, reference=k == 1) for k in (1, 2, 3)),
+        loads=(Load(bus=2, p_mw=600, q_mvar=150),),
+        branches=(line(1, 2, r=0.001, x=0.01),),
+        units=(Unit(name="g1", bus=1, p_min_mw=-inf),),
+        lccs=(
+            Lcc(name="rectifier", bus=3, dc_bus=1, angle_min_deg=5, **rectifier, **both),
+            Lcc(name="inverter", bus=1, dc_bus=2, **inverter, **both),
+        ),
+        farms=(
+            WindFarm(name="wf", bus=3, rating_mw=1000, available_mw=500, dfig=Dfig(), **unlimited),
+        ),
+        dc_buses=(DcBus(id=1, base_kv=250), DcBus(id=2, base_kv=250)),
+        dc_lines=(DcLine(name="dc1-2", from_bus=1, to_bus=2, r_pu=10 / (250**2 / 100)),),
     )

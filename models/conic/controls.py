@@ -4,10 +4,12 @@
     farm            P = p
     converter       P = p, or Vdc = vdc, or nothing if it forms its island
     DC droop        draw (or the valve's AC power) = p + gain (Vdc - vdc), outside a dead band
-    reactive side   Q = q, or V = vac, or in droop Q = q + k (vac - V)
+    LCC             P = p, or Vdc = vdc, or nothing if it takes its island's balance; and its tap
+    link            P = p at its from end
+    DC unit         P = p - gain (Vdc - vdc), or Vdc = vdc
+    reactive side   Q = q, or in droop Q = q + k (vac - V); for V = vac, see `regulators`
 
-Any number of states can follow one set of setpoints. A regulator never lets go of its voltage,
-so a state's own limits keep it inside its reactive range.
+Any number of states can follow one set of setpoints.
 """
 
 from dataclasses import dataclass
@@ -23,7 +25,8 @@ from gridhelm.models.grid.elements import DcControl
 from gridhelm.models.grid.network import Network, Settings
 
 # The rows of a table of setpoints, which has a column for each source.
-P, Q, VAC, VDC = range(4)
+ROWS = 5
+P, Q, VAC, VDC, TAP = range(ROWS)
 
 _DROOPS = (DcControl.DROOP, DcControl.AC_SIDE_DROOP)
 
@@ -38,30 +41,33 @@ class Freedom:
 
     @classmethod
     def complete(cls, network: Network) -> "Freedom":
-        shape = (4, len(network.sources.bus))
+        shape = (ROWS, len(network.sources.bus))
         return cls(np.ones(shape, dtype=bool), np.full(shape, -np.inf), np.full(shape, np.inf))
 
 
 def in_use(network: Network) -> Mask:
     """The table of setpoints that the devices' control modes read."""
     sources = network.sources
-    used = np.zeros((4, len(sources.bus)), dtype=bool)
+    used = np.zeros((ROWS, len(sources.bus)), dtype=bool)
     used[P, sources.units] = used[P, sources.farms] = True
-    used[P, sources.converters][_in_mode(network, DcControl.POWER, *_DROOPS)] = True
-    used[VDC, sources.converters][_in_mode(network, DcControl.VOLTAGE, *_DROOPS)] = True
-    used[Q], used[VAC] = ~sources.holds_voltage, _regulating(network) | (sources.ac_droop != 0)
+    used[P, sources.link_ends][::2] = used[TAP, sources.lccs] = True
+    used[P, _terminals(network, DcControl.POWER, *_DROOPS)] = True
+    used[VDC, _terminals(network, DcControl.VOLTAGE, *_DROOPS)] = True
+    used[Q], used[VAC] = ~sources.holds_voltage, sources.holds_voltage | (sources.ac_droop != 0)
+    used[Q, sources.lccs] = False
     return used
 
 
 def held_values(settings: Settings) -> Floats:
     """Settings in the form that `Setpoints` takes."""
-    return np.concatenate([settings.p, settings.q, settings.vac**2, settings.vdc**2])
+    squared = np.concatenate([settings.vac, settings.vdc, settings.tap]) ** 2
+    return np.concatenate([settings.p, settings.q, squared])
 
 
 class Setpoints:
     """A variable for each free setpoint, and the held value for each other one.
 
-    `w_ac` and `w_dc` are the squares of the voltage setpoints.
+    `w_ac`, `w_dc` and `w_tap` are the squares of the voltage and tap setpoints.
     """
 
     def __init__(self, network: Network, freedom: Freedom, held: cp.Expression) -> None:
@@ -71,8 +77,8 @@ class Setpoints:
         self._all = summed_at(np.flatnonzero(self.free), self._chosen, self.free.size)
         self._all += times((~self.free).ravel().astype(float), held)
         count = self.free.shape[1]
-        self.p, self.q, self.w_ac, self.w_dc = (
-            self._all[row * count : (row + 1) * count] for row in range(4)
+        self.p, self.q, self.w_ac, self.w_dc, self.w_tap = (
+            self._all[row * count : (row + 1) * count] for row in range(ROWS)
         )
 
     def ranges(self) -> list[Rule]:
@@ -95,22 +101,23 @@ class Setpoints:
         sources = self._network.sources
         w_dc = np.ones(len(sources.bus))
         w_dc[sources.converters] = value_of(present.dc.w)[self._network.dc.converter_bus]
+        w_dc[sources.lccs] = value_of(present.dc.w)[self._network.lccs.dc_bus]
         readings = [
             value_of(present.p),
             value_of(present.q),
             value_of(present.w)[sources.bus],
             w_dc,
+            self._network.settings.tap**2,
         ]
-        table = np.where(self._used, value_of(self._all).reshape(4, -1), readings)
+        table = np.where(self._used, value_of(self._all).reshape(ROWS, -1), readings)
         load = value_of(present.load_p) + 1j * value_of(present.load_q)
-        vac, vdc = np.sqrt(table[VAC:])
-        return Settings(load, table[P], table[Q], vac, vdc, self._network.settings.tap)
+        return Settings(load, table[P], table[Q], *np.sqrt(table[VAC:]))
 
 
 def units_follow(
-    state: ConicState, setpoints: Setpoints, *, margin: float, balancing: Mask
+    state: ConicState, setpoints: Setpoints, *, growth: cp.Expression | float, balancing: Mask
 ) -> list[Rule]:
-    """The units of each `balancing` island share an imbalance; the others have none."""
+    """Units give `growth` more than their setpoints, and in `balancing` islands share the rest."""
     sources, buses = state.network.sources, state.network.buses
     units = sources.units
     island = buses.island[sources.bus[units]]
@@ -119,48 +126,68 @@ def units_follow(
     islands, own = np.unique(island[sharing], return_inverse=True)
     imbalance = cp.Variable(len(islands))
     taken = summed_at(sharing, times(share[sharing], imbalance[own]), len(share))
-    scheduled = times(1 + margin * sources.scales_with_load[units], setpoints.p[units])
-    return [state.p[units] == scheduled + taken]
+    return [state.p[units] == setpoints.p[units] + growth + taken]
 
 
-def farms_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
-    farms = state.network.sources.farms
-    return [state.p[farms] == setpoints.p[farms]]
+def powers_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
+    """Of farms, links, and converters in power control."""
+    sources, everyone = state.network.sources, np.arange(state.p.size)
+    terminals = _terminals(state.network, DcControl.POWER)
+    given = np.concatenate([everyone[sources.farms], everyone[sources.link_ends][::2], terminals])
+    return [state.p[given] == setpoints.p[given]]
+
+
+def lccs_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
+    lccs, chosen = state.network.lccs, state.network.sources.lccs
+    voltage = np.flatnonzero([mode is DcControl.VOLTAGE for mode in lccs.control])
+    return [
+        state.dc.w[lccs.dc_bus[voltage]] == setpoints.w_dc[chosen.start + voltage],
+        *state.bridges.follow(setpoints.w_tap[chosen]),
+    ]
+
+
+def dc_units_follow(state: ConicState, p: cp.Expression, w_set: cp.Expression) -> list[Rule]:
+    units = state.network.dc.units
+    w, names = state.dc.w[units.bus], [unit.name for unit in state.network.grid.dc_units]
+    voltage, droop = np.flatnonzero(units.holds_voltage), np.flatnonzero(units.droop_gain)
+    power = np.flatnonzero(~units.holds_voltage & (units.droop_gain == 0))
+    arguments = (state.dc.unit_p[droop] - p[droop], w_set[droop], w[droop])
+    return [
+        w[voltage] == w_set[voltage],
+        state.dc.unit_p[power] == p[power],
+        _droop([names[k] for k in droop], arguments, units.droop_gain[droop], np.zeros(len(droop))),
+    ]
 
 
 def converters_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
+    """Those that hold the DC voltage, alone or in droop."""
     network = state.network
     dc, converters = network.dc, network.sources.converters
     p, w_set, w = setpoints.p[converters], setpoints.w_dc[converters], state.dc.w[dc.converter_bus]
-    power, voltage = _in_mode(network, DcControl.POWER), _in_mode(network, DcControl.VOLTAGE)
-    rules: list[Rule] = [state.p[converters][power] == p[power], w[voltage] == w_set[voltage]]
+    voltage = _in_mode(network, DcControl.VOLTAGE)
+    rules: list[Rule] = [w[voltage] == w_set[voltage]]
     for mode, measured in zip(_DROOPS, (state.valves.draw, state.valves.p), strict=True):
         if len(k := _in_mode(network, mode)):
             arguments = (measured[k] - p[k], w[k], w_set[k])
-            gain, band = dc.droop_gain[k], dc.dead_band[k]
-            rules.append(_droop(network, converters.start + k, arguments, gain, band))
+            names = [network.grid.converters[position].name for position in k]
+            rules.append(_droop(names, arguments, dc.droop_gain[k], dc.dead_band[k]))
     return rules
 
 
-def regulators_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
+def reactive_powers_follow(state: ConicState, setpoints: Setpoints) -> list[Rule]:
     sources = state.network.sources
-    w = state.w[sources.bus]
-    voltage, droop = np.flatnonzero(_regulating(state.network)), np.flatnonzero(sources.ac_droop)
-    reactive = np.flatnonzero(~sources.holds_voltage & (sources.ac_droop == 0))
-    arguments = (state.q[droop] - setpoints.q[droop], setpoints.w_ac[droop], w[droop])
+    droop, names = np.flatnonzero(sources.ac_droop), list(sources.index)
+    given = np.flatnonzero(in_use(state.network)[Q] & (sources.ac_droop == 0))
+    w = state.w[sources.bus[droop]]
+    arguments = (state.q[droop] - setpoints.q[droop], setpoints.w_ac[droop], w)
     return [
-        w[voltage] == setpoints.w_ac[voltage],
-        state.q[reactive] == setpoints.q[reactive],
-        _droop(state.network, droop, arguments, sources.ac_droop[droop], np.zeros(len(droop))),
+        state.q[given] == setpoints.q[given],
+        _droop([names[k] for k in droop], arguments, sources.ac_droop[droop], np.zeros(len(droop))),
     ]
 
 
 def _droop(
-    network: Network,
-    sources: Indices,
-    arguments: tuple[cp.Expression, ...],
-    gain: Floats,
-    dead_band: Floats,
+    names: list[str], arguments: tuple[cp.Expression, ...], gain: Floats, dead_band: Floats
 ) -> Curve:
     """y = gain (V1 - V2) outside the dead band, for the arguments (y, V1^2, V2^2)."""
 
@@ -170,8 +197,7 @@ def _droop(
         acting = gain * (np.abs(first - second) >= dead_band)
         return gain * past, np.array([acting, -acting]) * slopes
 
-    names = list(network.sources.index)
-    labels = [f"the droop of {names[k]}" for k in sources]
+    labels = [f"the droop of {name}" for name in names]
     return Curve(labels, arguments, np.ones(len(gain)), response)
 
 
@@ -186,3 +212,9 @@ def _regulating(network: Network) -> Mask:
 
 def _in_mode(network: Network, *modes: DcControl) -> Indices:
     return np.flatnonzero([mode in modes for mode in network.dc.control])
+
+
+def _terminals(network: Network, *modes: DcControl) -> Indices:
+    """The converters and LCCs in these modes, as positions among the sources."""
+    chosen = [t.name for t in network.grid.dc_terminals if t.dc_control in modes]
+    return np.array([network.sources.index[name] for name in chosen], dtype=np.intp)

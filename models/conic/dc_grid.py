@@ -6,7 +6,7 @@ that enters a line and l its squared current:
     to end:  r l - p
     w_to = w_from - 2 r p + r^2 l
     l w_from = p^2
-    at each bus, the lines, the load and the converters draw nothing in sum
+    at each bus, the lines, the load and the converters draw what its units give
 """
 
 import cvxpy as cp
@@ -22,17 +22,21 @@ class DcFlows:
         self._dc = dc = network.dc
         self._names = [f"DC line {line.name}" for line in network.grid.dc_lines]
         self.w, self.p_from = cp.Variable(len(dc.load)), cp.Variable(len(dc.r))
+        self.unit_p = cp.Variable(len(dc.units.bus))
+        self._lcc_bus = network.lccs.dc_bus
         self._lossy = lossy = np.flatnonzero(dc.r)
         self._l = cp.Variable(len(lossy))
         self._loss = summed_at(lossy, times(dc.r[lossy], self._l), len(dc.r))
         self.p_to = self._loss - self.p_from
 
-    def physics(self, converter_draw: cp.Expression) -> list[Rule]:
+    def physics(self, converter_draw: cp.Expression, lcc_draw: cp.Expression) -> list[Rule]:
         dc, lossy, count = self._dc, self._lossy, self.w.size
         drawn = (
             summed_at(dc.start, self.p_from, count)
             + summed_at(dc.end, self.p_to, count)
             + summed_at(dc.converter_bus, converter_draw, count)
+            + summed_at(self._lcc_bus, lcc_draw, count)
+            - summed_at(dc.units.bus, self.unit_p, count)
         )
         flow = (self._l, self.w[dc.start[lossy]], self.p_from[lossy])
         return [
@@ -43,6 +47,9 @@ class DcFlows:
 
     def voltage_limits(self) -> list[Rule]:
         return squared_within(self.w, self._dc.vmin, self._dc.vmax)
+
+    def unit_limits(self) -> list[Rule]:
+        return within(self.unit_p, self._dc.units.p_min, self._dc.units.p_max)
 
     def ratings(self) -> list[Rule]:
         """The sending end carries the most, so each end is limited in that direction only."""

@@ -12,6 +12,7 @@ import numpy as np
 from gridhelm.models.arrays import Floats
 from gridhelm.models.conic.branches import BranchFlows
 from gridhelm.models.conic.dc_grid import DcFlows
+from gridhelm.models.conic.lccs import Bridges
 from gridhelm.models.conic.parts import Rule, squared_within, summed_at, times, total, value_of
 from gridhelm.models.conic.stations import Valves
 from gridhelm.models.flow.state import FlowState
@@ -29,6 +30,7 @@ class ConicState:
         self.branches = flows = BranchFlows(network, self.w, self.angle)
         self.valves = Valves(network, self.w, self.p, self.q)
         self.dc = DcFlows(network)
+        self.bridges = Bridges(network, self.w, self.dc.w, self.p, self.q)
         self._active_balance = self._balance(
             load_p + times(shunt.real, self.w), self.p, flows.p_from, flows.p_to
         )
@@ -44,7 +46,8 @@ class ConicState:
             self.angle[buses.references] == buses.va_start[buses.references],
             *self.branches.physics(),
             *self.valves.physics(),
-            *self.dc.physics(self.valves.draw),
+            *self.bridges.physics(),
+            *self.dc.physics(self.valves.draw, self.bridges.draw),
         ]
 
     def voltage_limits(self) -> list[Rule]:
@@ -53,7 +56,7 @@ class ConicState:
     def losses(self) -> cp.Expression:
         """All that units and farms give and no load or shunt takes."""
         sources, shunt = self.network.sources, self.network.buses.shunt
-        given = total(self.p[sources.units]) + total(self.p[sources.farms])
+        given = total(self.p[sources.units]) + total(self.p[sources.farms]) + total(self.dc.unit_p)
         taken = total(self.load_p + times(shunt.real, self.w))
         lost: cp.Expression = given - taken - self.network.dc.load.sum()
         return lost
@@ -67,7 +70,9 @@ class ConicState:
         vm, vdc = (np.sqrt(np.maximum(value_of(w), 1e-12)) for w in (self.w, self.dc.w))
         current = value_of(self.dc.p_from) / vdc[network.dc.start]
         va, p, q = value_of(self.angle), value_of(self.p), value_of(self.q)
-        return FlowState(network, settings, vm, va, p, q, vdc, current)
+        return FlowState(
+            network, settings, vm, va, p, q, vdc, current, (), value_of(self.dc.unit_p)
+        )
 
     def _balance(
         self,

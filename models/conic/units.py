@@ -12,11 +12,13 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from gridhelm.models.arrays import Floats
-from gridhelm.models.conic.parts import Rule, sum_of_squares, times, total, within
+from gridhelm.models.conic.parts import Rule, joined, sum_of_squares, times, total, within
 from gridhelm.models.conic.relations import Curve
 from gridhelm.models.conic.state import ConicState
 from gridhelm.models.errors import InputError
-from gridhelm.models.grid.elements import Cost, Unit
+from gridhelm.models.grid.elements import Cost, DcUnit, Link, Unit
+
+Priced = Unit | DcUnit | Link  # a link's cost is on the power that it takes
 
 
 def unit_limits(state: ConicState) -> list[Rule]:
@@ -38,8 +40,10 @@ class GenerationCost:
 
 
 def generation_cost(state: ConicState) -> GenerationCost:
-    units, base_mva = state.network.grid.units, state.network.base_mva
-    price = _typical_price(units, sum(load.p_mw for load in state.network.grid.loads)) * base_mva
+    grid, sources, base_mva = state.network.grid, state.network.sources, state.network.base_mva
+    generators: list[Priced] = [*grid.units, *grid.dc_units]
+    price = _typical_price(generators, sum(load.p_mw for load in grid.loads)) * base_mva
+    units = [*generators, *grid.links]
     quadratics, lines, others = np.zeros((3, len(units))), [], []
     for k, unit in enumerate(units):
         cost = unit.cost or Cost()
@@ -49,7 +53,8 @@ def generation_cost(state: ConicState) -> GenerationCost:
             lines.append(k)
         else:
             quadratics[: len(cost.coefficients), k] = cost.coefficients[:3]
-    p = state.p[state.network.sources.units]
+    taken = -state.p[np.arange(sources.link_ends.start, sources.link_ends.stop, 2)]
+    p = joined([state.p[sources.units], state.dc.unit_p, taken])
     constant, linear, square = quadratics
     per_hour = sum_of_squares(square * base_mva**2, p) + total(times(linear * base_mva, p))
     per_hour += constant.sum()
@@ -63,7 +68,7 @@ def generation_cost(state: ConicState) -> GenerationCost:
 
 
 def _above_segments(
-    units: Sequence[Unit], scaled: cp.Expression, p_mw: cp.Expression, price: float
+    units: Sequence[Priced], scaled: cp.Expression, p_mw: cp.Expression, price: float
 ) -> list[Rule]:
     segments = [_segments(unit.cost or Cost()) / price for unit in units]
     owner = np.repeat(np.arange(len(units)), [segment.shape[1] for segment in segments])
@@ -72,7 +77,7 @@ def _above_segments(
 
 
 def _on_tangent(
-    units: Sequence[Unit], scaled: cp.Expression, p_mw: cp.Expression, price: float
+    units: Sequence[Priced], scaled: cp.Expression, p_mw: cp.Expression, price: float
 ) -> list[Rule]:
     def cost(inputs: Floats) -> tuple[Floats, Floats]:
         tangents = np.array(list(map(_cost_and_slope, units, inputs[0]))).T / price
@@ -99,7 +104,7 @@ def _is_convex(cost: Cost) -> bool:
     return not any(cost.coefficients[3:]) and sum(cost.coefficients[2:3]) >= 0
 
 
-def _cost_and_slope(unit: Unit, p_mw: float) -> tuple[float, float]:
+def _cost_and_slope(unit: Priced, p_mw: float) -> tuple[float, float]:
     cost = unit.cost or Cost()
     if cost.points:
         segment = sum(p_mw > mw for mw, _ in cost.points[1:-1])
@@ -109,7 +114,7 @@ def _cost_and_slope(unit: Unit, p_mw: float) -> tuple[float, float]:
     return float(polynomial(p_mw)), float(polynomial.deriv()(p_mw))
 
 
-def _least_cost(unit: Unit) -> float:
+def _least_cost(unit: Priced) -> float:
     ends, cost = [unit.p_min_mw, unit.p_max_mw], unit.cost or Cost()
     if not np.isfinite(ends).all():
         raise InputError.at(unit.name, "a cost of this shape needs finite limits on active power")
@@ -117,7 +122,7 @@ def _least_cost(unit: Unit) -> float:
     return min(_cost_and_slope(unit, mw)[0] for mw in np.clip([*ends, *turns], ends[0], ends[1]))
 
 
-def _typical_price(units: Sequence[Unit], load_mw: float) -> float:
+def _typical_price(units: Sequence[Priced], load_mw: float) -> float:
     """The marginal cost per MWh of the last unit that the load needs, in order of merit.
 
     Where free units cover the load, a small share of the mean marginal cost stands in.

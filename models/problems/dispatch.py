@@ -1,6 +1,6 @@
 """The constraints of a dispatch: one set of setpoints, at present load and under stress."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import cvxpy as cp
@@ -9,18 +9,27 @@ import numpy as np
 from gridhelm.models.arrays import Floats, Mask
 from gridhelm.models.conic import controls
 from gridhelm.models.conic.controls import Freedom, P, Setpoints
-from gridhelm.models.conic.parts import Problem, Rule, joined
+from gridhelm.models.conic.lccs import product
+from gridhelm.models.conic.links import link_rules
+from gridhelm.models.conic.parts import Problem, Rule, joined, summed_at, times, value_of
+from gridhelm.models.conic.regulators import Regulators
+from gridhelm.models.conic.relations import Curve
 from gridhelm.models.conic.state import ConicState
 from gridhelm.models.conic.svcs import svc_limits
 from gridhelm.models.conic.units import unit_limits
-from gridhelm.models.conic.wind import farm_reactive_limits, wind_range
+from gridhelm.models.conic.wind import dfig_curves, farm_reactive_limits, wind_range
 from gridhelm.models.flow.limits import Limits, Tolerance
 from gridhelm.models.flow.newton import mismatch
+from gridhelm.models.flow.security import SecurityCheck, Verdict
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.network import Network, Settings
 
+MAX_MARGIN = 10.0
 EXACT_MVA = 0.01  # the largest mismatch, and the largest excess of power, in a solved dispatch
 EXACT_VOLTAGE_PU = 1e-5
+
+# The check solves the grid afresh, so the mismatches of all buses add up at the balancing unit.
+_CHECK_TOLERANCE = Tolerance(voltage_pu=1e-4, power_pu=1e-3)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,6 +37,8 @@ class Scope:
     """What a dispatch may choose, and what it must keep.
 
     `present` and `stressed` are `network` with the limits that the optimiser keeps in each state.
+    `limited` is each source's status under stress, as `Regulators` takes it. With `margin_free`,
+    the margin is a variable of at least `margin`, and the loads cannot be changed afterwards.
     """
 
     network: Network
@@ -36,6 +47,9 @@ class Scope:
     stressed: Network
     margin: float = 0.0
     ratings_under_stress: bool = False
+    dc_units_free: bool = True
+    limited: tuple[int, ...] = ()
+    margin_free: bool = False
 
 
 class Dispatch:
@@ -54,9 +68,17 @@ class Dispatch:
         self.present = ConicState(scope.present, load_p, load_q)
         self.states = [self.present]
         self._limits = [Limits(network, tolerance=exact_tolerance(network))]
-        if scope.margin:
-            raised = 1 + scope.margin
-            self.states.append(ConicState(scope.stressed, load_p * raised, load_q * raised))
+        self._regulators: list[Regulators] = []
+        self.margin: cp.Expression = (
+            cp.Variable() if scope.margin_free else cp.Constant(scope.margin)
+        )
+        if scope.margin_free:
+            load = conditions.load
+            raised_p, raised_q = load_p + self.margin * load.real, load_q + self.margin * load.imag
+        else:
+            raised_p, raised_q = load_p * (1 + scope.margin), load_q * (1 + scope.margin)
+        if scope.margin or scope.margin_free:
+            self.states.append(ConicState(scope.stressed, raised_p, raised_q))
             ratings = scope.ratings_under_stress
             self._limits.append(
                 Limits(network, ratings=ratings, tolerance=exact_tolerance(network))
@@ -67,14 +89,43 @@ class Dispatch:
         self._values.value = self._stacked(conditions)
 
     def problem(self, objective: cp.Expression, rules: list[Rule], price: float = 1.0) -> Problem:
-        voltages = joined(w for state in self.states for w in (state.w, state.dc.w))
+        voltages = joined(
+            w for state in self.states for w in (state.w, state.dc.w, state.bridges.u)
+        )
         return Problem(objective, [*self._rules(), *rules], voltages, price)
 
     def solution(self) -> list[FlowState]:
         """The solved present state, then the stressed one if there is a margin."""
         network, settings = self.scope.network, self.setpoints.solution(self.present)
-        both = (settings, network.stressed(settings, self.scope.margin))
+        both = (settings, network.stressed(settings, self.solved_margin))
         return [state.solution(network, at) for state, at in zip(self.states, both, strict=False)]
+
+    @property
+    def solved_margin(self) -> float:
+        return float(value_of(self.margin))
+
+    def solved_network(self) -> Network:
+        """The network with the solved setpoints of its DC units, which `Settings` does not hold."""
+        network, present = self.scope.network, self.solution()[0]
+        if not (self.scope.dc_units_free and network.grid.dc_units):
+            return network
+        units = network.dc.units
+        units = replace(units, p=present.dc_unit_p, vdc=present.vdc[units.bus])
+        return replace(network, dc=replace(network.dc, units=units))
+
+    def verdict(self) -> Verdict:
+        """The exact check of the solved setpoints, which also shows their states to be stable."""
+        check = SecurityCheck(
+            self.solved_network(),
+            self.solved_margin,
+            ratings_under_stress=self.scope.ratings_under_stress,
+            tolerance=_CHECK_TOLERANCE,
+        )
+        return check.check(self.solution()[0].settings)
+
+    def strain(self) -> Floats:
+        """What it costs that each source holds its voltage under stress."""
+        return self._regulators[-1].strain()
 
     def is_exact(self) -> bool:
         allowed = EXACT_MVA / self.scope.network.base_mva
@@ -85,24 +136,59 @@ class Dispatch:
 
     def prices(self) -> Floats:
         """Load that is added to a bus is also added, raised by the margin, under stress."""
-        factors = (1.0, 1 + self.scope.margin)[: len(self.states)]
+        factors = (1.0, 1 + self.solved_margin)[: len(self.states)]
         prices: Floats = np.array(factors) @ np.array([state.prices() for state in self.states])
         return prices
 
     def _rules(self) -> list[Rule]:
         scope, present, setpoints = self.scope, self.present, self.setpoints
         uncommanded = self._uncommanded_islands()
+        statuses = zip(self.states, ((), scope.limited), strict=False)
+        self._regulators = [Regulators(state, setpoints.w_ac, status) for state, status in statuses]
         rules = [
             *setpoints.ranges(),
             *setpoints.centred_on(present),
             *wind_range(present, self._least_wind, self._most_wind),
             *_operation(present, setpoints, 0.0, uncommanded),
             *_ratings(present),
+            *(rule for regulators in self._regulators for rule in regulators.rules()),
+            *self._dc_units(),
         ]
         for stressed in self.states[1:]:
-            rules += _operation(stressed, setpoints, scope.margin, np.ones_like(uncommanded))
+            growth, growth_rules = self._growth()
+            rules += growth_rules + _operation(
+                stressed, setpoints, growth, np.ones_like(uncommanded)
+            )
             rules += _ratings(stressed) if scope.ratings_under_stress else []
         return rules
+
+    def _growth(self) -> tuple[cp.Expression, list[Rule]]:
+        """What each unit adds to its setpoint under stress: the margin, if it scales with load."""
+        scope, sources = self.scope, self.scope.network.sources
+        scales, p = sources.scales_with_load[sources.units], self.setpoints.p[sources.units]
+        if not scope.margin_free:
+            return times(scope.margin * scales, p), []
+        scaled = np.flatnonzero(scales)
+        growth, ones = cp.Variable(len(scaled)), np.ones(len(scaled))
+        names = [f"the share of {scope.network.grid.units[k].name}" for k in scaled]
+        return summed_at(scaled, growth, len(scales)), [
+            self.margin >= scope.margin,
+            self.margin <= MAX_MARGIN,
+            growth <= MAX_MARGIN * np.clip(sources.p_max[scaled], 0.0, 1e3),
+            Curve(names, (growth, self.margin * ones, p[scaled]), ones, product),
+        ]
+
+    def _dc_units(self) -> list[Rule]:
+        """Free DC units take their setpoints from the present state."""
+        units, present = self.scope.network.dc.units, self.present
+        if not len(units.bus):
+            return []
+        following = self.states
+        p: cp.Expression = cp.Constant(units.p)
+        w: cp.Expression = cp.Constant(units.vdc**2)
+        if self.scope.dc_units_free:
+            following, p, w = self.states[1:], present.dc.unit_p, present.dc.w[units.bus]
+        return [rule for state in following for rule in controls.dc_units_follow(state, p, w)]
 
     def _uncommanded_islands(self) -> Mask:
         """Where no unit's power can be chosen, the units must balance even the present state."""
@@ -124,20 +210,25 @@ def exact_tolerance(network: Network) -> Tolerance:
 
 
 def _operation(
-    state: ConicState, setpoints: Setpoints, margin: float, balancing: Mask
+    state: ConicState, setpoints: Setpoints, growth: cp.Expression | float, balancing: Mask
 ) -> list[Rule]:
     return [
         *state.physics(),
-        *controls.units_follow(state, setpoints, margin=margin, balancing=balancing),
-        *controls.farms_follow(state, setpoints),
+        *controls.units_follow(state, setpoints, growth=growth, balancing=balancing),
+        *controls.powers_follow(state, setpoints),
         *controls.converters_follow(state, setpoints),
-        *controls.regulators_follow(state, setpoints),
+        *controls.lccs_follow(state, setpoints),
+        *controls.reactive_powers_follow(state, setpoints),
         *state.voltage_limits(),
         *unit_limits(state),
         *svc_limits(state),
         *farm_reactive_limits(state),
         *state.valves.limits(state.dc.w),
+        *dfig_curves(state),
+        *state.bridges.limits(),
+        *link_rules(state),
         *state.dc.voltage_limits(),
+        *state.dc.unit_limits(),
     ]
 
 

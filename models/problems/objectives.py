@@ -5,8 +5,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from gridhelm.models.conic.controls import VAC, VDC, P, Q
-from gridhelm.models.conic.parts import Problem, sum_of_magnitudes, sum_of_squares, total, within
+from gridhelm.models.conic.controls import TAP, VAC, VDC, P, Q
+from gridhelm.models.conic.parts import (
+    Problem,
+    Rule,
+    sum_of_magnitudes,
+    sum_of_squares,
+    total,
+    within,
+)
 from gridhelm.models.conic.relations import TightenedCone
 from gridhelm.models.conic.units import generation_cost
 from gridhelm.models.conic.wind import curtailment
@@ -15,6 +22,8 @@ from gridhelm.models.problems.schedule import Schedule
 
 # Were a lost MW no dearer than a curtailed one, it would pay to burn wind in the network.
 LOSS_PRICE = 1.1
+
+_WASTE_BESIDE_MARGIN = 1e-3  # MW of further load that a wasted MW is worth
 
 # Weights of the squares that make a site's optimum unique, per unit squared.
 _POWER_EVENNESS = 0.01
@@ -44,13 +53,23 @@ def least_curtailment(dispatch: Dispatch) -> Problem:
     return dispatch.problem(_waste(dispatch) * base_mva, [], base_mva)
 
 
+def largest_margin(dispatch: Dispatch, schedule: Schedule | None = None) -> Problem:
+    """Less the MW of further load. A little waste is priced in, to decide all else."""
+    network = dispatch.scope.network
+    further = dispatch.margin * network.settings.load.real.sum()
+    waste = _waste(dispatch) + LOSS_PRICE * dispatch.states[-1].losses()
+    limits = _redispatch_limits(dispatch, schedule) if schedule else []
+    objective = network.base_mva * (_WASTE_BESIDE_MARGIN * waste - further)
+    return dispatch.problem(objective, limits, network.base_mva)
+
+
 def least_curtailment_around(dispatch: Dispatch, schedule: Schedule) -> Problem:
     """In curtailed MW, with losses and redispatch at their prices."""
     base_mva = dispatch.scope.network.base_mva
     moved = dispatch.setpoints.p[schedule.units] - schedule.p
     redispatch = sum_of_magnitudes(schedule.price, moved)
     objective = _waste(dispatch) + redispatch + _unevenness(dispatch, schedule)
-    limits = within(moved, -schedule.down, schedule.up)
+    limits = _redispatch_limits(dispatch, schedule)
     problem = dispatch.problem(base_mva * objective, limits, base_mva)
     cones = [rule for rule in problem.rules if isinstance(rule, TightenedCone) and len(rule.size)]
     apparent_losses = sum(cone.apparent_loss() for cone in cones)
@@ -75,6 +94,10 @@ def cheapest_schedule(dispatch: Dispatch, schedule: Schedule) -> Problem:
     return dispatch.problem(cost.per_hour + weight * cost.price * tie_break, rules, cost.price)
 
 
+def _redispatch_limits(dispatch: Dispatch, schedule: Schedule) -> list[Rule]:
+    return within(dispatch.setpoints.p[schedule.units] - schedule.p, -schedule.down, schedule.up)
+
+
 def _has_costs(dispatch: Dispatch) -> bool:
     return any(unit.cost for unit in dispatch.scope.network.grid.units)
 
@@ -91,7 +114,7 @@ def _unevenness(dispatch: Dispatch, schedule: Schedule) -> cp.Expression:
     Farms that are otherwise alike share curtailment in proportion to their ratings.
     """
     setpoints, sources = dispatch.setpoints, dispatch.scope.network.sources
-    weight = setpoints.free * np.array([[_POWER_EVENNESS]] * 2 + [[_VOLTAGE_EVENNESS]] * 2)
+    weight = setpoints.free * np.array([[_POWER_EVENNESS]] * 2 + [[_VOLTAGE_EVENNESS]] * 3)
     centre = np.zeros(len(sources.bus))
     centre[schedule.units] = schedule.p
     farms = weight[P, sources.farms] / np.maximum(sources.p_max[sources.farms], 1e-3)
@@ -102,5 +125,6 @@ def _unevenness(dispatch: Dispatch, schedule: Schedule) -> cp.Expression:
         + sum_of_squares(weight[Q], setpoints.q)
         + sum_of_squares(weight[VAC], setpoints.w_ac - 1)
         + sum_of_squares(weight[VDC], setpoints.w_dc - 1)
+        + sum_of_squares(weight[TAP], setpoints.w_tap - dispatch.scope.network.settings.tap**2)
     )
     return unevenness

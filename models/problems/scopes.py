@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridhelm.models.arrays import Floats, Mask
-from gridhelm.models.conic.controls import VAC, VDC, Freedom, P, Q, in_use
+from gridhelm.models.conic.controls import TAP, VAC, VDC, Freedom, P, Q, in_use
 from gridhelm.models.grid.elements import AcControl, Grid
+from gridhelm.models.grid.lccs import Lccs
 from gridhelm.models.grid.network import Network, compile_network
 from gridhelm.models.grid.site import BackOff, Setting
 from gridhelm.models.grid.site_model import SiteModel
@@ -18,6 +19,7 @@ _ROW = {
     Setting.REACTIVE_POWER: Q,
     Setting.AC_VOLTAGE: VAC,
     Setting.DC_VOLTAGE: VDC,
+    Setting.TAP: TAP,
 }
 
 
@@ -42,6 +44,7 @@ def site_scope(model: SiteModel, margin: float) -> Scope:
         stressed=_backed_off(network, site.back_off, held_under_stress),
         margin=margin + site.back_off.margin if margin else 0.0,
         ratings_under_stress=site.ratings_under_stress,
+        dc_units_free=False,
     )
 
 
@@ -77,13 +80,20 @@ def _backed_off(network: Network, back_off: BackOff, held: Mask) -> Network:
     valve_q = _inside(stations.q_min, stations.q_max, power)
     valve_v = _inside(stations.valve_vmin, stations.valve_vmax, volts)
     modulation = _inside(stations.modulation_min, stations.modulation_max, volts)
-    branches = network.branches
+    branches, dfigs = network.branches, network.dfigs
     angle_min, angle_max = _inside(branches.angle_min, branches.angle_max, volts)
     return replace(
         network,
         buses=replace(buses, vmin=vmin, vmax=vmax),
         branches=replace(
             branches, rating=branches.rating * (1 - share), angle_min=angle_min, angle_max=angle_max
+        ),
+        lccs=_backed_off_lccs(network.lccs, back_off),
+        dfigs=replace(
+            dfigs,
+            stator_max=dfigs.stator_max * (1 - share),
+            rotor_max=dfigs.rotor_max * (1 - share),
+            susceptance=dfigs.susceptance * (1 - share),
         ),
         sources=replace(sources, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max),
         dc=replace(dc, vmin=dc_vmin, vmax=dc_vmax, rating=dc.rating * (1 - share)),
@@ -100,6 +110,14 @@ def _backed_off(network: Network, back_off: BackOff, held: Mask) -> Network:
             modulation_max=modulation[1],
         ),
     )
+
+
+def _backed_off_lccs(lccs: Lccs, back_off: BackOff) -> Lccs:
+    """The cosine of the angle moves as the voltages do, so it takes their back-off."""
+    cosines = _inside(np.cos(lccs.angle_max), np.cos(lccs.angle_min), back_off.voltage_pu)
+    angle_max, angle_min = np.arccos(cosines)
+    current_max = lccs.current_max * (1 - back_off.rating)
+    return replace(lccs, angle_min=angle_min, angle_max=angle_max, current_max=current_max)
 
 
 def _inside(low: Floats, high: Floats, room: Floats | float) -> tuple[Floats, Floats]:

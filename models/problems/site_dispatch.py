@@ -1,23 +1,28 @@
 """A site's setpoints for any inputs, from a problem that is compiled once."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.conic.program import Program
-from gridhelm.models.conic.sequential import Effort, Outcome, solve
+from gridhelm.models.conic.sequential import Effort, solve
 from gridhelm.models.flow.regulation import QLimits, Regulation
 from gridhelm.models.grid.network import Settings
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.problems.dispatch import Dispatch
 from gridhelm.models.problems.objectives import cheapest_schedule, least_curtailment_around
+from gridhelm.models.problems.saturation import Attempt, past_q_limits
 from gridhelm.models.problems.schedule import Schedule, stated_schedule
 from gridhelm.models.problems.scopes import site_scope
 from gridhelm.models.studies.results import Status
 
 _EFFORT = Effort(error_pu=3e-5, accuracy=1e-7, rounds=40, strict_rounds=10, haste=10.0, patience=2)
+_WORTH_MW = 1.0
+_SATURATION_STEPS = 3
+_KEPT_STATUSES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +50,9 @@ class SiteDispatcher:
     def __init__(self, site: Site, *, stressed: bool = True) -> None:
         self.model = model = SiteModel(site)
         self._schedule = site_schedule(model)
-        scope = site_scope(model, site.margin if stressed else 0.0)
-        self._dispatch = Dispatch(scope, nominal_conditions(model))
-        self._program = Program(least_curtailment_around(self._dispatch, self._schedule))
+        self._scope = site_scope(model, site.margin if stressed else 0.0)
+        self._compiled = lru_cache(maxsize=_KEPT_STATUSES)(self._compile)
+        self._dispatch, self._program = self._compile(())
         self._start = solve(self._program, _EFFORT, self._dispatch.is_exact).linearisation
         self._setpoint_of = Regulation(model.network, QLimits.NONE).setpoint_of
 
@@ -62,15 +67,33 @@ class SiteDispatcher:
         if not np.isfinite(inputs).all():
             return SiteDispatch(Status.INFEASIBLE, reason="an input is not a finite number")
         conditions = self.model.conditions(inputs)
-        self._dispatch.assume(conditions)
-        self._program.refresh()
-        outcome = solve(self._program, _EFFORT, self._dispatch.is_exact, self._start)
+
+        def attempt(limited: tuple[int, ...]) -> Attempt:
+            dispatch, program = (
+                self._compiled(limited) if limited else (self._dispatch, self._program)
+            )
+            dispatch.assume(conditions)
+            program.refresh()
+            start = None if limited else self._start
+            return Attempt(dispatch, solve(program, _EFFORT, dispatch.is_exact, start))
+
+        best = attempt(())
+        report = self._report(best, conditions)
+        # Saturation costs further solves and reserve, so it is used only to save wind.
+        if report.setpoints is None or report.curtailed_mw > _WORTH_MW:
+            best = past_q_limits(best, attempt, worth=_WORTH_MW, steps=_SATURATION_STEPS)
+            report = self._report(best, conditions)
+        return report
+
+    def _compile(self, limited: tuple[int, ...]) -> tuple[Dispatch, Program]:
+        dispatch = Dispatch(replace(self._scope, limited=limited), nominal_conditions(self.model))
+        return dispatch, Program(least_curtailment_around(dispatch, self._schedule))
+
+    def _report(self, attempt: Attempt, conditions: Settings) -> SiteDispatch:
+        outcome = attempt.outcome
         if outcome.status is not Status.SOLVED:
             return SiteDispatch(outcome.status, reason=outcome.reason, rounds=outcome.rounds)
-        return self._report(outcome, conditions)
-
-    def _report(self, outcome: Outcome, conditions: Settings) -> SiteDispatch:
-        model, present = self.model, self._dispatch.solution()[0]
+        model, present = self.model, attempt.dispatch.solution()[0]
         farms, base_mva = model.network.sources.farms, model.network.base_mva
         # Regulators on one bus agree to the solver's accuracy, which rounding could magnify.
         settings = replace(present.settings, vac=present.settings.vac[self._setpoint_of])

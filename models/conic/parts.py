@@ -14,8 +14,25 @@ from scipy.sparse import csr_array
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.conic.relations import Relation
 
-# A convex constraint as cvxpy takes it, or a relation that the rounds make exact.
-Rule = cp.Constraint | Relation
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """excess <= 0, or = 0 if `is_fixed`. Unlike physics, a limit could give, at about `weight`."""
+
+    excess: cp.Expression
+    is_fixed: bool = False
+    weight: float = 1.0
+
+    def constraint(self) -> cp.Constraint:
+        kept: cp.Constraint = self.excess == 0 if self.is_fixed else self.excess <= 0
+        return kept
+
+
+# A convex constraint as cvxpy takes it, a limit, or a relation that the rounds make exact.
+Rule = cp.Constraint | Limit | Relation
+
+# A hundredth of a per unit of voltage weighs as much as a tenth of a per unit of power.
+_SQUARE_WEIGHT = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +86,12 @@ def summed_at(positions: Indices, values: cp.Expression, length: int) -> cp.Expr
 
 
 def within(
-    values: cp.Expression, low: Floats, high: Floats, per: cp.Expression | None = None
+    values: cp.Expression,
+    low: Floats,
+    high: Floats,
+    per: cp.Expression | None = None,
+    *,
+    weight: float = 1.0,
 ) -> list[Rule]:
     """low <= values / per <= high, for the finite limits.
 
@@ -84,11 +106,11 @@ def within(
     capped = np.flatnonzero(np.isfinite(high) & (low != high))
     rules: list[Rule] = []
     if len(fixed):
-        rules.append(values[fixed] == limit(low, fixed))
+        rules.append(Limit(values[fixed] - limit(low, fixed), is_fixed=True, weight=weight))
     if len(floored):
-        rules.append(values[floored] >= limit(low, floored))
+        rules.append(Limit(-values[floored] + limit(low, floored), weight=weight))
     if len(capped):
-        rules.append(values[capped] <= limit(high, capped))
+        rules.append(Limit(values[capped] - limit(high, capped), weight=weight))
     return rules
 
 
@@ -96,7 +118,7 @@ def squared_within(
     w: cp.Expression, low: Floats, high: Floats, per: cp.Expression | None = None
 ) -> list[Rule]:
     """Limits on a magnitude, applied to its square. The cones already keep that above zero."""
-    return within(w, np.where(low > 0, low**2, -np.inf), high**2, per)
+    return within(w, np.where(low > 0, low**2, -np.inf), high**2, per, weight=_SQUARE_WEIGHT)
 
 
 def value_of(expression: cp.Expression) -> Floats:

@@ -18,8 +18,10 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 from scipy import sparse
 
 from gridhelm.models.arrays import Floats
-from gridhelm.models.conic.parts import Problem, joined
+from gridhelm.models.conic.parts import Limit, Problem, joined
 from gridhelm.models.conic.relations import Relation, Rows
+
+_REACH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Answer:
     point: Point
     forces: tuple[Floats, ...]
     objective: float  # without penalties
-    dual_bound: float
+    dual_bound: float  # no point that keeps the rows does better
     x: Floats
     z: Floats  # of the convex rules
 
@@ -57,7 +59,8 @@ class Program:
     def __init__(self, problem: Problem) -> None:
         self.price = problem.price
         self.relations = [r for r in problem.rules if isinstance(r, Relation) and len(r.size)]
-        convex = [r for r in problem.rules if isinstance(r, cp.Constraint) and r.size]
+        rules = [r.constraint() if isinstance(r, Limit) else r for r in problem.rules]
+        convex = [r for r in rules if isinstance(r, cp.Constraint) and r.size]
         watched = joined([*(a for r in self.relations for a in r.arguments), problem.damped])
         sizes = (len(r.arguments) * len(r.size) for r in self.relations)
         self._starts = list(accumulate(sizes, initial=0))
@@ -100,14 +103,10 @@ class Program:
         if centre is not None:
             pull = damping * (self._offset[self._starts[-1] :] - centre)
         cost = np.concatenate([*(block.cost.ravel() for block in rows), pull])
-        solution = _run_clarabel(
-            self._upper_p + damping * self._damping_p,
-            self._c + cost @ self._map,
-            sparse.vstack([self._a, -(added @ self._map)], format="csr").tocsc(),
-            np.concatenate([self._b, added @ self._offset + constants]),
-            self._cones + cones,
-            accuracy=accuracy,
-        )
+        p, c = self._upper_p + damping * self._damping_p, self._c + cost @ self._map
+        a = sparse.vstack([self._a, -(added @ self._map)], format="csr").tocsc()
+        b = np.concatenate([self._b, added @ self._offset + constants])
+        solution = _run_clarabel(p, c, a, b, self._cones + cones, accuracy=accuracy)
         x, z = np.array(solution.x), np.array(solution.z)
         watched = self._map @ x + self._offset
         return Answer(
@@ -115,7 +114,7 @@ class Program:
             point=Point(self._split(watched), watched[self._starts[-1] :]),
             forces=tuple(force[0] for force in self._split(z[len(self._b) :] @ added)),
             objective=float(self._c @ x + x @ (self._p @ x) / 2),
-            dual_bound=solution.obj_val_dual,
+            dual_bound=-np.inf if damping else _dual_bound(self._p @ x, c + z @ a, b @ z, x),
             x=x,
             z=z[: len(self._b)],
         )
@@ -156,6 +155,16 @@ class Program:
             shape=(height, self._watched_size),
         )
         return matrix, np.concatenate(constants), cones
+
+
+def _dual_bound(px: Floats, slope: Floats, bz: Floats, x: Floats) -> float:
+    """Weak duality, for multipliers z that lie in their cones but need not be optimal.
+
+    Any feasible y costs at least -x'Px / 2 - b'z + r'y, where r = Px + c + A'z is what the solver
+    left of the dual equations. That term is taken at its worst for y within `_REACH` times x.
+    """
+    doubt = np.abs(px + slope) @ (_REACH * np.maximum(np.abs(x), 1.0))
+    return float(-x @ px / 2 - bz - doubt)
 
 
 def _run_clarabel(

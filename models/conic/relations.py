@@ -233,7 +233,7 @@ class Curve(Relation):
 
 
 class Rating(Relation):
-    """|p + jq| <= rating, for the arguments (p, q).
+    """|p + jq| <= rating, for the arguments (p, q); a third argument adds to the rating.
 
     This is convex, but few ratings bind, so a round leaves out those that are far from it. The
     weight is 0 for one that is left out, 1 for one that is near, and 2 once it was overstepped.
@@ -248,6 +248,9 @@ class Rating(Relation):
         super().__init__(names, arguments, np.ones(len(rating)))
         self._rating = rating
 
+    def raised_by(self, extra: cp.Expression) -> "Rating":
+        return Rating(self.names, (*self.arguments, extra), self._rating)
+
     def relaxed(self) -> Rows:
         return self.near(self._no_point(), self.size)
 
@@ -255,12 +258,13 @@ class Rating(Relation):
         rows = Rows.blank(3, point, is_cone=True)
         scale = 1 / np.maximum(self._rating, 1.0)
         rows.constants[0] = self._rating * scale
-        rows.terms[1, 0] = rows.terms[2, 1] = scale
+        rows.terms[0, 2:] = rows.terms[1, 0] = rows.terms[2, 1] = scale
         rows.included[:] = weight > 0
         return rows
 
     def error(self, point: Floats) -> Floats:
-        overload: Floats = np.maximum(np.hypot(point[0], point[1]) - self._rating, 0.0)
+        rating = self._rating + point[2:].sum(axis=0)
+        overload: Floats = np.maximum(np.hypot(point[0], point[1]) - rating, 0.0)
         return overload
 
     def reweighted(self, feedback: Feedback, damping: float, caution: float) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from gridhelm.models.arrays import Floats
 from gridhelm.models.conic.program import Answer, Point, Program
 from gridhelm.models.conic.relations import MAX_WEIGHT, Feedback, Rows
-from gridhelm.models.studies.results import Status
+from gridhelm.models.status import Status
 
 _LEAST_DAMPING, _MOST_DAMPING = 0.003, 1e3
 _VOLTAGE_SHARE = 0.1  # of the damping, for each squared voltage
@@ -75,15 +75,12 @@ def solve(
     relaxed = program.solve([r.relaxed() for r in program.relations], accuracy=effort.accuracy)
     if relaxed.infeasible or not np.isfinite(relaxed.x).all() or "Dual" in relaxed.verdict:
         return _failure(relaxed, 0)
-    bound = None
-    if relaxed.usable:
-        gap = max(relaxed.objective - relaxed.dual_bound, 0.0)
-        bound = program.load(relaxed) - gap * program.price
-    outcome = _run_rounds(program, effort, is_exact, _first_linearisation(program, relaxed.point))
-    return replace(outcome, lower_bound=bound)
+    bound = program.load(relaxed) - (relaxed.objective - relaxed.dual_bound) * program.price
+    outcome = _run_rounds(program, effort, is_exact, first_linearisation(program, relaxed.point))
+    return replace(outcome, lower_bound=bound if np.isfinite(bound) else None)
 
 
-def _first_linearisation(program: Program, point: Point) -> Linearisation:
+def first_linearisation(program: Program, point: Point) -> Linearisation:
     weights = tuple(np.full(len(r.size), r.first_weight) for r in program.relations)
     return Linearisation(point, weights)
 

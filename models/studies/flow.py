@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from gridhelm.models.flow.limits import Limits
+from gridhelm.models.errors import InputError
+from gridhelm.models.flow.limits import EXACT, Limits, Tolerance
 from gridhelm.models.flow.newton import PowerFlow, QLimits
 from gridhelm.models.flow.stability import Stability
 from gridhelm.models.grid.elements import Grid
@@ -13,26 +14,39 @@ from gridhelm.models.studies.results import FlowResult, Status, flow_result
 NO_SOLUTION = "Newton's method found no state that balances these loads and setpoints"
 UNSTABLE = "the state found lies on the unstable branch of the PV curve"
 
+_CONIC_TOLERANCE = Tolerance(power_pu=1e-5)
+
 
 def network_of(subject: Grid | Site) -> Network:
     return compile_network(subject.grid if isinstance(subject, Site) else subject)
 
 
-def power_flow(subject: Grid | Site, *, q_limits: bool = False) -> FlowResult:
+def power_flow(
+    subject: Grid | Site, *, method: str = "newton", q_limits: bool = False
+) -> FlowResult:
     """Solve the exact AC/DC equations.
 
     With `q_limits`, a regulator lets go of its voltage at a reactive limit; the reference unit
     of a bare case never does. Limits that the state breaks are listed either way.
     """
-    network = network_of(subject)
-    flow = PowerFlow(network, QLimits.EXCEPT_SLACK if q_limits else QLimits.NONE)
-    state = flow.solve(network.settings)
+    network, limits = network_of(subject), QLimits.EXCEPT_SLACK if q_limits else QLimits.NONE
+    flow = PowerFlow(network, limits)
+    if method == "newton":
+        state, status, reason = flow.solve(network.settings), Status.NOT_CONVERGED, NO_SOLUTION
+        tolerance = EXACT
+    elif method == "conic":
+        from gridhelm.models.problems.conic_flow import conic_flow  # cvxpy is slow to import
+
+        found = conic_flow(network, limits)
+        state, status, reason = found.state, found.status, found.reason
+        tolerance = _CONIC_TOLERANCE
+    else:
+        raise InputError.at("method", f"must be newton or conic, not {method!r}")
     if state is None:
-        warnings = network.grid.warnings
-        return FlowResult(status=Status.NOT_CONVERGED, reason=NO_SOLUTION, warnings=warnings)
+        return FlowResult(status=status, reason=reason, warnings=network.grid.warnings)
     result = flow_result(state)
     return replace(
         result,
-        broken_limits=tuple(map(str, Limits(network).breaches(state))),
+        broken_limits=tuple(map(str, Limits(network, tolerance=tolerance).breaches(state))),
         warnings=result.warnings + (() if Stability(network).holds(flow, state) else (UNSTABLE,)),
     )

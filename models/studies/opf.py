@@ -1,5 +1,6 @@
 """The optimal dispatch of a case or a site."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from math import isfinite
@@ -7,7 +8,7 @@ from time import perf_counter
 
 from gridhelm.models.conic.parts import Problem
 from gridhelm.models.conic.program import Program
-from gridhelm.models.conic.sequential import Effort, solve
+from gridhelm.models.conic.sequential import Effort, Outcome, solve
 from gridhelm.models.errors import InputError
 from gridhelm.models.flow.limits import Tolerance
 from gridhelm.models.flow.security import SecurityCheck
@@ -17,7 +18,16 @@ from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.problems import objectives
 from gridhelm.models.problems.dispatch import Dispatch
+from gridhelm.models.problems.fixing import fixed_dispatch, read_fixes
+from gridhelm.models.problems.schedule import Schedule
 from gridhelm.models.problems.scopes import case_scope, site_scope
+from gridhelm.models.problems.shortfall import (
+    LimitToGive,
+    nearest_states,
+    passed_limits,
+    passed_ranges,
+    solved_from,
+)
 from gridhelm.models.problems.site_dispatch import nominal_conditions, site_schedule
 from gridhelm.models.studies.results import FlowResult, Status, flow_result
 
@@ -32,6 +42,12 @@ class Objective(StrEnum):
     LOSSES = "losses"
     CURTAILMENT = "curtailment"
 
+    @classmethod
+    def named(cls, name: str) -> "Objective":
+        if name not in tuple(cls):
+            raise InputError.at("objective", f"must be one of {', '.join(cls)}, not {name!r}")
+        return cls(name)
+
 
 @dataclass(frozen=True, kw_only=True)
 class OpfResult(FlowResult):
@@ -44,6 +60,7 @@ class OpfResult(FlowResult):
     gap: float | None  # between the two, as a share of the objective
     rounds: int
     solve_seconds: float
+    limits_to_give: tuple[LimitToGive, ...] = ()  # together enough for a dispatch to exist
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +72,11 @@ class Optimum:
 
 
 def optimal_dispatch(
-    subject: Grid | Site, objective: Objective | None = None, margin: float | None = None
+    subject: Grid | Site,
+    objective: Objective | None = None,
+    margin: float | None = None,
+    *,
+    fix: Sequence[str] = (),
 ) -> Optimum:
     """By default: least cost without a margin for a case, the controller's dispatch for a site."""
     started = perf_counter()
@@ -67,8 +88,9 @@ def optimal_dispatch(
         raise InputError.at(
             "margin", f"must be a fraction from 0 to {MAX_MARGIN:g}, not {margin:g}"
         )
-    dispatch, problem = _formulate(subject, objective, margin)
-    outcome = solve(Program(problem), Effort(), dispatch.is_exact)
+    study = _formulate(subject, objective, margin, fix)
+    dispatch = study.dispatch
+    outcome, limits_to_give = _solve_or_explain(study)
     if outcome.status is Status.SOLVED:
         state = dispatch.solution()[0]
         flow = _solved_flow(dispatch, state, margin)
@@ -89,31 +111,71 @@ def optimal_dispatch(
         gap=gap,
         rounds=outcome.rounds,
         solve_seconds=perf_counter() - started,
+        limits_to_give=limits_to_give,
     )
     return Optimum(result, state)
 
 
+@dataclass(frozen=True, eq=False)
+class _Study:
+    dispatch: Dispatch
+    problem: Problem
+    model: SiteModel | None
+    schedule: Schedule | None  # if the problem redispatches around one
+
+
 def _formulate(
-    subject: Grid | Site, objective: Objective, margin: float
-) -> tuple[Dispatch, Problem]:
+    subject: Grid | Site, objective: Objective, margin: float, fix: Sequence[str]
+) -> _Study:
+    model, schedule = None, None
     if isinstance(subject, Site):
         model = SiteModel(subject)
-        dispatch = Dispatch(site_scope(model, margin), nominal_conditions(model))
-        if objective is Objective.CURTAILMENT:
-            return dispatch, objectives.least_curtailment_around(dispatch, site_schedule(model))
+        scope, conditions = site_scope(model, margin), nominal_conditions(model)
+        stated = replace(conditions, p=conditions.p.copy())
+        if fix or objective is Objective.CURTAILMENT:
+            schedule = site_schedule(model)
+            stated.p[schedule.units] = schedule.p
     else:
         # A dispatch chooses each farm's limit, so the one in the file does not count.
         farms = tuple(replace(farm, limit_mw=farm.rating_mw) for farm in subject.farms)
         scope = case_scope(replace(subject, farms=farms), margin)
-        dispatch = Dispatch(scope, scope.network.settings)
+        conditions = stated = scope.network.settings
+    dispatch, held = fixed_dispatch(scope, conditions, read_fixes(fix, scope.network, stated))
+    schedule = schedule if objective is Objective.CURTAILMENT else None
+    problem = _problem(dispatch, objective, schedule)
+    return _Study(dispatch, replace(problem, rules=[*problem.rules, *held]), model, schedule)
+
+
+def _problem(dispatch: Dispatch, objective: Objective, schedule: Schedule | None) -> Problem:
+    grid = dispatch.scope.network.grid
     if objective is Objective.COST:
-        if not any(unit.cost for unit in dispatch.scope.network.grid.units):
+        if not any(unit.cost for unit in grid.units):
             cause = "no unit has a cost; give costs, or choose the objective 'losses'"
-            raise InputError.at(subject.name, cause)
-        return dispatch, objectives.least_cost(dispatch)
+            raise InputError.at(grid.name, cause)
+        return objectives.least_cost(dispatch)
     if objective is Objective.LOSSES:
-        return dispatch, objectives.least_losses(dispatch)
-    return dispatch, objectives.least_curtailment(dispatch)
+        return objectives.least_losses(dispatch)
+    if schedule is None:
+        return objectives.least_curtailment(dispatch)
+    return objectives.least_curtailment_around(dispatch, schedule)
+
+
+def _solve_or_explain(study: _Study) -> tuple[Outcome, tuple[LimitToGive, ...]]:
+    """After a failure, look for the states that pass the limits least. They may pass none."""
+    dispatch, program = study.dispatch, Program(study.problem)
+    outcome = solve(program, Effort(), dispatch.is_exact)
+    if outcome.status is Status.SOLVED:
+        return outcome, ()
+    nearest = nearest_states(dispatch, study.problem)
+    if nearest is None:
+        return replace(outcome, reason=f"{outcome.reason}; nor was one found without limits"), ()
+    states, point = nearest
+    passed = passed_limits(dispatch, states)
+    if study.model:
+        passed += passed_ranges(study.model, study.schedule, states[0])
+    if passed or not outcome.rounds:
+        return outcome, tuple(passed)
+    return solved_from(point, program, dispatch, outcome), ()
 
 
 def _solved_flow(dispatch: Dispatch, state: FlowState, margin: float) -> FlowResult:

@@ -1,19 +1,13 @@
 """A solved state in engineering units: the one place where per unit becomes MW again."""
 
 from dataclasses import dataclass
-from enum import StrEnum
 from math import degrees
 
 import numpy as np
 
 from gridhelm.models.flow.newton import mismatch
 from gridhelm.models.flow.state import FlowState
-
-
-class Status(StrEnum):
-    SOLVED = "solved"
-    INFEASIBLE = "infeasible"
-    NOT_CONVERGED = "not_converged"
+from gridhelm.models.status import Status as Status
 
 
 @dataclass(frozen=True, kw_only=True)

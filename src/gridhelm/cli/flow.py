@@ -10,14 +10,21 @@ from gridhelm.cli.result_tables import print_flow
 
 @click.command()
 @click.argument("grid")
+@click.option(
+    "--method",
+    type=click.Choice(["newton", "conic"]),
+    default="newton",
+    show_default=True,
+    help="Conic programs are slower, but need no start and can prove that there is no solution.",
+)
 @click.option("--q-limits", is_flag=True, help="Let regulators leave their voltage at a Q limit.")
 @json_option
-def flow(grid: str, q_limits: bool, as_json: bool) -> None:
+def flow(grid: str, method: str, q_limits: bool, as_json: bool) -> None:
     """Solve the exact AC/DC power flow of GRID."""
     from gridhelm.models.grid.sources import load_grid
     from gridhelm.models.studies.flow import power_flow
 
-    result = power_flow(load_grid(grid), q_limits=q_limits)
+    result = power_flow(load_grid(grid), method=method, q_limits=q_limits)
     print_warnings(result.warnings)
     (print_json if as_json else print_flow)(result)
     sys.exit(result.status != "solved")

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gridhelm.cli.output import json_option, print_json, print_warnings
-from gridhelm.cli.result_tables import print_flow
+from gridhelm.cli.result_tables import print_flow, print_limits_to_give
 
 if TYPE_CHECKING:
     from gridhelm.models.studies.opf import OpfResult
@@ -31,6 +31,13 @@ _UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced lo
     help="Keep the limits with this much more load: 0.2 is 20 %.  [default: 0, or the site's]",
 )
 @click.option(
+    "--fix",
+    multiple=True,
+    metavar="NAME[.SETTING][=VALUE]",
+    help="Hold a device's setpoints, or one of p_mw, q_mvar, vac_pu and vdc_pu. NAME may also be "
+    "units, converters, statcoms, svcs or farms. Repeat it for more.",
+)
+@click.option(
     "--export",
     type=click.Path(dir_okay=False, path_type=Path),
     metavar="OUT.m",
@@ -38,13 +45,20 @@ _UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced lo
 )
 @json_option
 def opf(
-    grid: str, objective: str | None, margin: float | None, export: Path | None, as_json: bool
+    *,
+    grid: str,
+    objective: str | None,
+    margin: float | None,
+    fix: tuple[str, ...],
+    export: Path | None,
+    as_json: bool,
 ) -> None:
     """Find the optimal dispatch of GRID."""
     from gridhelm.models.grid.sources import load_grid
     from gridhelm.models.studies.opf import Objective, optimal_dispatch
 
-    optimum = optimal_dispatch(load_grid(grid), Objective(objective) if objective else None, margin)
+    chosen = Objective(objective) if objective else None
+    optimum = optimal_dispatch(load_grid(grid), chosen, margin, fix=fix)
     print_warnings(optimum.result.warnings)
     if export and optimum.state:
         from gridhelm.models.grid.export import write_case
@@ -56,6 +70,7 @@ def opf(
 
 
 def _print_opf(result: OpfResult) -> None:
+    print_limits_to_give(result.limits_to_give)
     print_flow(result)
     if result.objective is None:
         return

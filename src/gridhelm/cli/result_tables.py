@@ -10,6 +10,7 @@ import click
 from gridhelm.cli.output import print_table
 
 if TYPE_CHECKING:
+    from gridhelm.models.problems.shortfall import LimitToGive
     from gridhelm.models.studies.results import FlowResult
 
 _MOST_LIMITS = 20
@@ -102,8 +103,7 @@ def print_flow(result: FlowResult) -> None:
     if result.broken_limits:
         click.secho("\nBroken limits", bold=True)
         click.echo("\n".join(result.broken_limits[:_MOST_LIMITS]))
-        if (others := len(result.broken_limits) - _MOST_LIMITS) > 0:
-            click.echo(f"and {others} more; --json lists them all")
+        _print_others(len(result.broken_limits))
     if result.losses_mw is None:
         click.echo(f"{result.status.replace('_', ' ')}: {result.reason}")
     else:
@@ -111,6 +111,26 @@ def print_flow(result: FlowResult) -> None:
             f"\n{result.status.replace('_', ' ')}: losses {result.losses_mw:.3f} MW, "
             f"largest mismatch {result.max_mismatch_mva:.1e} MVA"
         )
+
+
+def print_limits_to_give(limits: Sequence[LimitToGive]) -> None:
+    rows = (
+        (
+            f"{limit.subject}: {limit.quantity}",
+            *(f"{x:z.5g} {limit.unit}" for x in (limit.limit, limit.needed, limit.by)),
+            "under stress" if limit.under_stress else "at present load",
+        )
+        for limit in limits[:_MOST_LIMITS]
+    )
+    print_table("Limits that would have to give", ("what", "limit", "needed", "by", "when"), rows)
+    _print_others(len(limits))
+    if limits:
+        click.echo()
+
+
+def _print_others(count: int) -> None:
+    if count > _MOST_LIMITS:
+        click.echo(f"and {count - _MOST_LIMITS} more; --json lists them all")
 
 
 def print_records(title: str, records: Sequence[object], columns: Sequence[Column]) -> None:

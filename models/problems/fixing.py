@@ -1,0 +1,151 @@
+"""Setpoints that a study holds fixed, written as NAME[.SETTING][=VALUE]."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from math import isfinite, nan
+
+import cvxpy as cp
+import numpy as np
+
+from gridhelm.models.conic.controls import VAC, VDC, P, Q, in_use
+from gridhelm.models.conic.parts import Rule
+from gridhelm.models.errors import InputError
+from gridhelm.models.grid.elements import DcControl
+from gridhelm.models.grid.network import Network, Settings
+from gridhelm.models.problems.dispatch import Dispatch, Scope
+
+_ROWS = {"p_mw": P, "q_mvar": Q, "vac_pu": VAC, "vdc_pu": VDC}
+_FIELDS = {P: "p", Q: "q", VAC: "vac", VDC: "vdc"}
+_KINDS = ("units", "converters", "statcoms", "svcs", "farms")
+_HIGHEST_PU = 2.0
+
+# The value in per unit for a row of the table of setpoints and a source.
+Fixes = dict[tuple[int, int], float]
+
+
+@dataclass(frozen=True)
+class _Request:
+    text: str
+    name: str
+    setting: str
+    value: float | None
+
+    def fault(self, cause: str) -> InputError:
+        return InputError.at(f"fix {self.text!r}", cause)
+
+
+def read_fixes(texts: Iterable[str], network: Network, stated: Settings) -> Fixes:
+    """Without a value, a setpoint keeps its `stated` one. The last word on a setpoint counts."""
+    fixes: Fixes = {}
+    for text in texts:
+        request = _parse(text, network)
+        for row, source in _targets(request, network):
+            value = float(getattr(stated, _FIELDS[row])[source])
+            if request.value is not None:
+                value = request.value / (network.base_mva if row in (P, Q) else 1.0)
+            if row in (VAC, VDC) and not 0 < value <= _HIGHEST_PU:
+                raise request.fault(f"a voltage must be above 0 and at most {_HIGHEST_PU:g} pu")
+            fixes[row, source] = value
+    return fixes
+
+
+def fixed_dispatch(scope: Scope, conditions: Settings, fixes: Fixes) -> tuple[Dispatch, list[Rule]]:
+    """A setpoint that the device's control mode reads is held; any other binds the present state.
+
+    So does the power of a farm or a commanded unit, which could else leave its setpoint.
+    """
+    scope = replace(
+        scope,
+        network=_in_modes(scope.network, fixes),
+        present=_in_modes(scope.present, fixes),
+        stressed=_in_modes(scope.stressed, fixes),
+    )
+    sources, holdable = scope.network.sources, in_use(scope.network)
+    holdable[P, sources.units] = ~scope.freedom.free[P, sources.units]
+    holdable[P, sources.farms] = False
+    free, values = scope.freedom.free.copy(), {f: getattr(conditions, f) for f in _FIELDS.values()}
+    values = {field: column.copy() for field, column in values.items()}
+    for (row, source), value in fixes.items():
+        free[row, source] = not holdable[row, source]
+        if holdable[row, source]:
+            values[_FIELDS[row]][source] = value
+    scope = replace(scope, freedom=replace(scope.freedom, free=free))
+    dispatch = Dispatch(scope, replace(conditions, **values))
+    return dispatch, [
+        _reading(dispatch, row, source) == (value if row in (P, Q) else value**2)
+        for (row, source), value in fixes.items()
+        if not holdable[row, source]
+    ]
+
+
+def _parse(text: str, network: Network) -> _Request:
+    target, has_value, number = (part.strip() for part in text.partition("="))
+    name, setting = target, ""
+    if target not in network.sources.index and "." in target:
+        name, _, setting = target.rpartition(".")
+    try:
+        value = float(number) if has_value else None
+    except ValueError:
+        value = nan
+    request = _Request(text, name, setting, value)
+    if name not in (*network.sources.index, *_KINDS):
+        raise request.fault(f"this is no device in service, nor one of {', '.join(_KINDS)}")
+    if (setting or has_value) and setting not in _ROWS:
+        raise request.fault(f"name one of the settings {', '.join(_ROWS)}, as in {name}.q_mvar=0")
+    if value is not None and not isfinite(value):
+        raise request.fault("the value must be a finite number")
+    return request
+
+
+def _targets(request: _Request, network: Network) -> Iterator[tuple[int, int]]:
+    sources = network.sources
+    everyone, settable = range(len(sources.bus)), in_use(network)
+    is_kind = request.name not in sources.index
+    chosen = everyone[getattr(sources, request.name)] if is_kind else [sources.index[request.name]]
+    if not chosen:
+        raise request.fault(f"the grid has no {request.name} in service")
+    spared = _reference_units(network) if is_kind else set()
+    rows = [_ROWS[request.setting]] if request.setting else list(_FIELDS)
+    if request.setting:
+        settable[P, sources.converters] = settable[VDC, sources.converters] = True
+        settable[Q] = settable[VAC] = True
+        settable[Q, sources.lccs] = False
+        if not settable[rows[0], chosen].all():
+            raise request.fault(f"{request.name} has no setting {request.setting}")
+    for row in rows:
+        yield from ((row, k) for k in chosen if settable[row, k] and (row != P or k not in spared))
+
+
+def _reference_units(network: Network) -> set[int]:
+    """The first unit on each reference bus, which is left to cover the losses."""
+    bus = network.sources.bus[network.sources.units]
+    return {int(k) for at in network.buses.references for k in np.flatnonzero(bus == at)[:1]}
+
+
+def _in_modes(network: Network, fixes: Fixes) -> Network:
+    """A device whose Q or voltage is fixed controls that, under stress too.
+
+    A droop, an LCC and a converter that forms its island keep their modes.
+    """
+    sources = network.sources
+    holds, keeps = sources.holds_voltage.copy(), sources.ac_droop != 0
+    keeps[sources.lccs] = True
+    keeps[sources.converters] |= np.array(
+        [m is DcControl.GRID_FORMING for m in network.dc.control], bool
+    )
+    for row, source in fixes:
+        if row in (Q, VAC) and not keeps[source]:
+            holds[source] = (VAC, source) in fixes
+    return replace(network, sources=replace(sources, holds_voltage=holds))
+
+
+def _reading(dispatch: Dispatch, row: int, source: int) -> cp.Expression:
+    state, network = dispatch.present, dispatch.scope.network
+    reading: cp.Expression
+    if row == VDC:
+        reading = state.dc.w[network.dc.converter_bus[source - network.sources.converters.start]]
+    elif row == VAC:
+        reading = state.w[network.sources.bus[source]]
+    else:
+        reading = (state.p if row == P else state.q)[source]
+    return reading

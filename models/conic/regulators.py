@@ -72,7 +72,7 @@ class Regulators:
             low, high = regulation.reactive_range(
                 root(w)[0], p, root(w_dc)[0], network.settings.tap
             )
-            return np.where(side > 0, high[limited], low[limited]) - side * _INSIDE
+            return np.where(side > 0, high[limited] - _INSIDE, low[limited] + _INSIDE)
 
         def with_slopes(point: Floats) -> tuple[Floats, Floats]:
             value = limit(point)

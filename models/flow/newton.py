@@ -16,7 +16,7 @@ TOLERANCE = 1e-8  # per unit, on every equation
 _SWITCH_ABOVE = 1e-7
 _MAX_STEPS = 40
 _MAX_SETBACKS = 3
-_MAX_SWITCH_ROUNDS = 60
+_MAX_SWITCH_ROUNDS = 200
 _REUSE_BELOW = 0.15  # factors are kept while each step shrinks the error by this ratio
 _MAX_VOLTAGE_STEP = 0.3
 
@@ -49,22 +49,35 @@ class PowerFlow:
     def solve_from(
         self, settings: Settings, x: Floats, limited: tuple[int, ...]
     ) -> FlowState | None:
-        equations, seen = self.equations, set()
-        one_at_a_time = False
-        for _ in range(_MAX_SWITCH_ROUNDS):
-            regime = equations.regime(limited)
-            solution = self._converge(x, regime, settings)
-            if solution is None:
-                return None
-            x, state = solution, equations.layout.state(solution, settings, limited)
+        """Switch all regulators that are due at once; if that goes wrong, one at a time."""
+        start = self._converge(x, self.equations.regime(limited), settings)
+        if start is None:
+            return None
+        state = self._switch(settings, start, limited, together=True)
+        return state or self._switch(settings, start, limited, together=False)
+
+    def _switch(
+        self, settings: Settings, x: Floats, limited: tuple[int, ...], *, together: bool
+    ) -> FlowState | None:
+        equations, seen = self.equations, set[tuple[int, ...]]()
+        # Regulators that switch together can undo each other for ever.
+        while limited not in seen and len(seen) < _MAX_SWITCH_ROUNDS:
+            seen.add(limited)
+            regime, state = equations.regime(limited), equations.layout.state(x, settings, limited)
             urge, after = equations.urges(state, regime)
             if urge.max() <= _SWITCH_ABOVE:
                 return state
-            # Regulators that switch together can undo each other for ever.
-            one_at_a_time |= limited in seen
-            seen.add(limited)
-            switching = urge == urge.max() if one_at_a_time else urge > _SWITCH_ABOVE
+            switching = urge > _SWITCH_ABOVE
+            if not together:
+                # Returns come first, or the grid might be left with no regulator at all.
+                returning = switching & (after == 0)
+                urge = urge * returning if returning.any() else urge
+                switching = urge == urge.max()
             limited = tuple(np.where(switching, after, regime.side).astype(int).tolist())
+            solution = self._converge(x, equations.regime(limited), settings)
+            if solution is None:
+                break
+            x = solution
         return None
 
     def factors_at(self, x: Floats, regime: Regime, settings: Settings) -> Factors:

@@ -167,7 +167,7 @@ class Dispatch:
         scope, sources = self.scope, self.scope.network.sources
         scales, p = sources.scales_with_load[sources.units], self.setpoints.p[sources.units]
         if not scope.margin_free:
-            return times(scope.margin * scales, p), []
+            return times(np.where(scales, scope.margin, 0.0), p), []
         scaled = np.flatnonzero(scales)
         growth, ones = cp.Variable(len(scaled)), np.ones(len(scaled))
         names = [f"the share of {scope.network.grid.units[k].name}" for k in scaled]

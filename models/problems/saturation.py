@@ -24,6 +24,7 @@ from gridhelm.models.grid.network import Network, Settings
 from gridhelm.models.problems.dispatch import Dispatch, Scope
 
 _AT_LIMIT_PU = 2e-4
+_CLEAR_PU = 1e-4
 _WORTH_SHARE = 1e-5
 _STUDY_STEPS = 8
 _SAG = 0.02  # how far V^2 typically falls once a regulator lets go
@@ -69,13 +70,18 @@ def past_q_limits(
 
 
 def optimise(
-    scope: Scope, conditions: Settings, formulate: Callable[[Dispatch], Problem], effort: Effort
+    scope: Scope,
+    conditions: Settings,
+    formulate: Callable[[Dispatch], Problem],
+    effort: Effort,
+    *,
+    bounded: bool = True,
 ) -> Attempt:
-    """One study, with a lower bound that holds whichever regulators saturate."""
+    """One study; if `bounded`, with a lower bound that holds whichever regulators saturate."""
     bounds: dict[tuple[int, ...], float | None] = {}
 
     def attempt(limited: tuple[int, ...], effort: Effort = effort) -> Attempt:
-        dispatch = Dispatch(replace(scope, limited=limited), conditions)
+        dispatch = Dispatch(_with_status(scope, limited), conditions)
         outcome = solve(Program(formulate(dispatch)), effort, dispatch.is_exact)
         bounds[limited] = outcome.lower_bound
         return Attempt(dispatch, outcome)
@@ -88,9 +94,26 @@ def optimise(
         past_q_limits(held, attempt, worth=worth, steps=_STUDY_STEPS),
         _untied(scope.network),
     )
-    if relaxed not in bounds:
+    if bounded and relaxed not in bounds:
         attempt(relaxed, replace(effort, rounds=0))
-    return replace(best, outcome=replace(best.outcome, lower_bound=bounds[relaxed]))
+    return replace(best, outcome=replace(best.outcome, lower_bound=bounds.get(relaxed)))
+
+
+def _with_status(scope: Scope, limited: tuple[int, ...]) -> Scope:
+    """Beside saturated regulators, those that hold keep clear of their limits.
+
+    The optimum would else have the last of them at its limit too, on the edge of collapse.
+    """
+    if 1 not in np.abs(limited):
+        return replace(scope, limited=limited)
+    sources = scope.stressed.sources
+    clear = (
+        (np.array(limited) == 0) & sources.holds_voltage & (sources.q_max - sources.q_min > 1e-3)
+    )
+    sources = replace(
+        sources, q_min=sources.q_min + _CLEAR_PU * clear, q_max=sources.q_max - _CLEAR_PU * clear
+    )
+    return replace(scope, limited=limited, stressed=replace(scope.stressed, sources=sources))
 
 
 def _untied(network: Network) -> tuple[int, ...]:

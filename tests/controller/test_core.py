@@ -80,7 +80,7 @@ def test_a_bad_row_is_rejected_and_the_last_setpoints_are_held(ieee30_table):
     table.proposals = [good]
     first = core.decide(snapshot, 0.0)
     bad = good.copy()
-    bad[CHANNEL["vsc3.p_mw"]] = 65.0
+    bad[CHANNEL["g1.vac_pu"]] = 0.95
     table.proposals = [bad]
     for now_s in (1.0, 10 * SITE.timing.hold_for_s):
         held = core.decide(snapshot, now_s)

@@ -8,7 +8,19 @@ import click
 
 from gridhelm.models.errors import InputError
 
-COMMANDS = ("demo", "init", "check", "run", "simulate", "replay", "table", "flow", "margin", "opf")
+COMMANDS = (
+    "demo",
+    "init",
+    "check",
+    "run",
+    "simulate",
+    "replay",
+    "table",
+    "flow",
+    "margin",
+    "opf",
+    "tradeoff",
+)
 BAD_INPUT = 2
 
 

@@ -1,12 +1,16 @@
 """Plots of study results, written to a file."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gridhelm.models.errors import InputError
 from gridhelm.models.studies.margin import MarginResult
+
+if TYPE_CHECKING:
+    from gridhelm.models.studies.tradeoff import Tradeoff
 
 
 def new_plot(title: str, x_label: str, y_label: str) -> tuple[Figure, Axes]:
@@ -53,4 +57,21 @@ def plot_pv_curves(result: MarginResult, name: str, path: Path) -> None:
             where, [0.015] * len(where), "|", color="0.4", transform=along_the_axis, label=label
         )
     figure.legend(loc="outside right upper", frameon=False)
+    save_plot(figure, path)
+
+
+def plot_tradeoff(result: "Tradeoff", name: str, path: Path) -> None:
+    figure, axes = new_plot(
+        f"{name}: {result.available_mw:,.0f} MW of wind, {result.load_mw:,.0f} MW of load",
+        "Required margin (%)",
+        "Least curtailment (MW)",
+    )
+    for curve, marker in zip(result.curves, "os", strict=False):
+        found = [
+            (100 * p.margin, p.curtailed_mw) for p in curve.points if p.curtailed_mw is not None
+        ]
+        if found:
+            label = f"{curve.connection.upper()}-connected"
+            axes.plot(*zip(*found, strict=True), marker=marker, label=label)
+    axes.legend(frameon=False)
     save_plot(figure, path)

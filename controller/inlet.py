@@ -7,6 +7,7 @@ from collections.abc import Callable
 import structlog
 
 from gridhelm.controller.alarms import listed
+from gridhelm.controller.forecast import Forecast
 from gridhelm.controller.gateways import Gateways
 from gridhelm.controller.messages import Ack, MessageError, Telemetry, Topics
 from gridhelm.controller.metrics import Metrics
@@ -26,9 +27,11 @@ class Inlet:
         gateways: Gateways,
         metrics: Metrics,
         on_telemetry: Callable[[], None],
+        on_forecast: Callable[[Forecast], None],
     ) -> None:
         self._topics, self._store, self._gateways = topics, store, gateways
         self._metrics, self._on_telemetry = metrics, on_telemetry
+        self._on_forecast = on_forecast
 
     def receive(self, message: Incoming) -> None:
         kind, sender = self._topics.split(message.topic)
@@ -36,6 +39,9 @@ class Inlet:
         try:
             if kind == "telemetry":
                 self._telemetry(sender, message)
+            elif kind == "forecast":
+                if message.payload:  # An empty one only clears what the broker has retained.
+                    self._on_forecast(Forecast.decode(message.payload))
             elif not message.retained:
                 self._ack(sender, message)
         except MessageError as error:

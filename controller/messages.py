@@ -58,6 +58,10 @@ class Topics:
         return f"gridhelm/{self.site}/ack/{gateway}"
 
     @property
+    def forecast(self) -> str:
+        return f"gridhelm/{self.site}/forecast"
+
+    @property
     def status(self) -> str:
         return f"gridhelm/{self.site}/status"
 

@@ -19,6 +19,7 @@ from gridhelm.controller.decision import Decision, Lookup, Mode
 from gridhelm.controller.telemetry import Fault
 from gridhelm.controller.view import View
 
+_KINDS = ("telemetry", "ack", "forecast")
 _DECISION_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 _SOLVE_BUCKETS_S = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0)
 
@@ -46,11 +47,12 @@ class Metrics:
         self.solves = self._counter(
             "solves", "Re-solves.", "result", ("solved", "no_solution", "failed")
         )
-        self.messages = self._counter(
-            "messages", "Messages received.", "kind", ("telemetry", "ack")
+        self.scenarios = self._counter(
+            "scenarios", "Scenarios ahead.", "result", ("served", "solved", "no_solution", "failed")
         )
+        self.messages = self._counter("messages", "Messages received.", "kind", _KINDS)
         self.rejected_messages = self._counter(
-            "rejected_messages", "Messages that were of no use.", "kind", ("telemetry", "ack")
+            "rejected_messages", "Messages that were of no use.", "kind", _KINDS
         )
         self.rejected_readings = self._counter(
             "rejected_readings", "Readings that were not believed.", "fault", Fault
@@ -92,6 +94,9 @@ class _Levels(Collector):
         yield _gauge("required_margin_ratio", "The site's loading margin.", view.required_margin)
         yield _gauge("table_rows", "Rows in the table, holes included.", view.table_rows)
         yield _gauge("table_pending_rows", "Rows still to be built.", view.table_pending_rows)
+        yield _gauge("pending_scenarios", "Scenarios still to be tried.", view.pending_scenarios)
+        ahead_s = (view.forecast.until - view.ts).total_seconds() if view.forecast else 0.0
+        yield _gauge("forecast_horizon_seconds", "How far ahead the forecast reaches.", ahead_s)
         standing = {alarm.name for alarm in view.alarms}
         yield _gauges("alarm", "1 while it stands.", "name", {a: a in standing for a in AlarmName})
         yield from _decision_levels(view)

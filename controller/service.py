@@ -15,6 +15,7 @@ from gridhelm.controller.alarms import AlarmBoard, AlarmName, Condition
 from gridhelm.controller.core import Core
 from gridhelm.controller.gateways import Gateways
 from gridhelm.controller.inlet import Inlet
+from gridhelm.controller.lookahead import Lookahead
 from gridhelm.controller.loop import ControlLoop
 from gridhelm.controller.messages import MessageError, State, Status, Topics, moment
 from gridhelm.controller.metrics import Metrics
@@ -71,14 +72,14 @@ class Service:
     ) -> None:
         self.http_url = http_url
         self.metrics = metrics = Metrics()
-        self._site, self._upkeep = site, upkeep
+        self._site, self._upkeep, self._worker = site, upkeep, worker
         self._topics = topics = Topics(site.name)
         self._alarms = AlarmBoard()
         self._inputs = np.array([point.nominal for point in site.inputs])
         boot, shadow = secrets.token_hex(4), options.shadow
 
         # Telemetry needs no redelivery: by then there is a newer value.
-        subscriptions = {topics.telemetry(): 0}
+        subscriptions = {topics.telemetry(): 0, topics.forecast: 1}
         if not shadow:
             subscriptions |= {topics.ack(): 1, topics.status: 0}
         self._link = link = Link(
@@ -94,7 +95,8 @@ class Service:
         self._resolver = resolver = Resolver(worker, self._inputs, metrics)
         core = Core(site, upkeep.table, speed=options.speed)
         self._loop = ControlLoop(site, core, store, resolver, outlet, gateways, metrics)
-        self._inlet = Inlet(topics, store, gateways, metrics, self._loop.wake)
+        self._lookahead = ahead = Lookahead(upkeep.table, worker, metrics, options.speed)
+        self._inlet = Inlet(topics, store, gateways, metrics, self._loop.wake, ahead.receive)
         metrics.watch(self.view)
 
     def view(self) -> View:
@@ -111,6 +113,8 @@ class Service:
             required_margin=self._site.margin,
             table_rows=len(self._upkeep.table),
             table_pending_rows=self._upkeep.pending_rows,
+            pending_scenarios=self._lookahead.waiting,
+            forecast=self._lookahead.view(now_s),
             decision=outlet.last_decision(),
             alarms=self._alarms.standing,
             points=self._store.readings(now_s),
@@ -125,7 +129,7 @@ class Service:
                 self._resolver.run(self._loop.accept),
                 self._control(),
                 self._scan_alarms(),
-                self._upkeep.build(self._present_inputs),
+                self._build(),
                 self._upkeep.save_now_and_then(),
             )
             tasks = [group.create_task(job) for job in jobs]
@@ -139,6 +143,12 @@ class Service:
         await self._resolver.warmed_up.wait()
         self._outlet.announce(State.ONLINE)
         await self._loop.run()
+
+    async def _build(self) -> None:
+        """One builder at a time, or a re-solve could wait for two rows."""
+        await self._resolver.warmed_up.wait()
+        await self._upkeep.build(self._worker, self._present_inputs)
+        await self._lookahead.run(lambda: self._store.snapshot(time.time()).inputs)
 
     async def _scan_alarms(self) -> None:
         while True:

@@ -2,13 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
-from typing import NoReturn, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import NoReturn, Self, TypeVar
 
 import structlog
 
 from gridhelm.controller.alarms import AlarmName, Condition
 from gridhelm.controller.metrics import Metrics
+from gridhelm.lookup.ahead import row_unless_served
 from gridhelm.lookup.build import RowSolver
 from gridhelm.lookup.pool import worker_pool
 from gridhelm.lookup.rows import Row, solve_row
@@ -20,6 +21,8 @@ WARM_TIMEOUT_S = 15.0
 TIMEOUT_PER_SOLVE = 5.0  # times the last solve, where that is longer
 FIRST_RETRY_S, LAST_RETRY_S = 0.2, 10.0
 
+_Answer = TypeVar("_Answer", bound=Row | None)
+
 log = structlog.get_logger()
 
 
@@ -28,13 +31,16 @@ class SolverError(Exception):
 
 
 class Worker:
-    """One solver process, which is replaced if it crashes or hangs. It ends with its `with`."""
+    """One solver process, which is replaced if it crashes or hangs. It ends with its `with`.
 
-    def __init__(
-        self, site: Site, *, background: bool = False, solve: RowSolver = solve_row
-    ) -> None:
-        self._site, self._solve, self._background = site, solve, background
-        self._pool = worker_pool(1, background)
+    Callers take turns in the order in which they ask. The table's builder asks for one row at a
+    time, so a re-solve waits for one row at most.
+    """
+
+    def __init__(self, site: Site, *, solve: RowSolver = solve_row) -> None:
+        self._site, self._solve = site, solve
+        self._pool = worker_pool(1)
+        self._turn = asyncio.Lock()
         self._timeout_s = COLD_TIMEOUT_S
 
     def __enter__(self) -> Self:
@@ -45,21 +51,29 @@ class Worker:
         self._pool.shutdown()
 
     async def solve(self, inputs: Floats) -> Row:
-        started_s = time.monotonic()
-        try:
-            async with asyncio.timeout(self._timeout_s):
-                row = await asyncio.wrap_future(self._pool.submit(self._solve, self._site, inputs))
-        except TimeoutError:
-            self._replace(f"no answer within {self._timeout_s:.0f} s")
-        except Exception as error:
-            self._replace(f"the worker failed: {error!r}")
-        if row.reason.startswith("solver error"):
-            self._replace(row.reason)
-        # A large site's slow solves are no hang, nor are those of a worker that yields to others.
-        if not self._background:
-            took_s = time.monotonic() - started_s
-            self._timeout_s = max(WARM_TIMEOUT_S, TIMEOUT_PER_SOLVE * took_s)
-        return row
+        return await self._run(self._solve, inputs)
+
+    async def solve_unless_served(self, inputs: Floats, targets: Sequence[Floats]) -> Row | None:
+        """None if one of these targets is secure. The checks, too, stay off the event loop."""
+        return await self._run(row_unless_served, inputs, targets)
+
+    async def _run(self, task: Callable[..., _Answer], *arguments: object) -> _Answer:
+        async with self._turn:
+            started_s = time.monotonic()
+            try:
+                async with asyncio.timeout(self._timeout_s):
+                    row = await asyncio.wrap_future(self._pool.submit(task, self._site, *arguments))
+            except TimeoutError:
+                self._replace(f"no answer within {self._timeout_s:.0f} s")
+            except Exception as error:
+                self._replace(f"the worker failed: {error!r}")
+            if row is not None:
+                if row.reason.startswith("solver error"):
+                    self._replace(row.reason)
+                # A large site's slow solves are no hang.
+                took_s = time.monotonic() - started_s
+                self._timeout_s = max(WARM_TIMEOUT_S, TIMEOUT_PER_SOLVE * took_s)
+            return row
 
     def _replace(self, cause: str) -> NoReturn:
         self._pool.kill_workers()

@@ -33,24 +33,23 @@ class Upkeep:
         self._save_failure = ""
         self._saving = asyncio.Lock()
 
-    async def build(self, present_inputs: Callable[[], Floats]) -> None:
-        """Solve the missing rows, nearest to the present state first, and then end the worker."""
+    async def build(self, worker: Worker, present_inputs: Callable[[], Floats]) -> None:
+        """Solve the missing rows of the lattice, nearest to the present state first."""
         if not self.pending_rows:
             return
         log.info("table_building", rows=self.pending_rows)
         failures = 0
-        with Worker(self.table.site, background=True) as worker:
-            for inputs in nearest_first(np.array(self.table.pending()), present_inputs):
-                try:
-                    self.table.add(await worker.solve(inputs))
-                except SolverError as error:
-                    # Not a hole: the fault may pass, so the next start tries this row again.
-                    log.warning("table_row_skipped", cause=str(error))
-                    if (failures := failures + 1) == MOST_FAILURES_IN_A_ROW:
-                        break
-                    await asyncio.sleep(FIRST_RETRY_S * 2**failures)
-                else:
-                    failures, self.pending_rows = 0, self.pending_rows - 1
+        for inputs in nearest_first(np.array(self.table.pending()), present_inputs):
+            try:
+                self.table.add(await worker.solve(inputs))
+            except SolverError as error:
+                # Not a hole: the fault may pass, so the next start tries this row again.
+                log.warning("table_row_skipped", cause=str(error))
+                if (failures := failures + 1) == MOST_FAILURES_IN_A_ROW:
+                    break
+                await asyncio.sleep(FIRST_RETRY_S * 2**failures)
+            else:
+                failures, self.pending_rows = 0, self.pending_rows - 1
         log.info("table_built", rows=len(self.table), missing=self.pending_rows)
         await self.save()
 

@@ -30,6 +30,15 @@ class DecisionView:
 
 
 @dataclass(frozen=True, kw_only=True)
+class ForecastView:
+    """The forecast in use: when it was issued, its last time, and the points that it covers."""
+
+    ts: datetime
+    until: datetime
+    points: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
 class View:
     """`healthy` says that the control loop turns; `ready`, that it is online and connected."""
 
@@ -45,6 +54,8 @@ class View:
     required_margin: float
     table_rows: int
     table_pending_rows: int
+    pending_scenarios: int
+    forecast: ForecastView | None
     decision: DecisionView | None
     alarms: list[Condition]
     points: list[Reading]

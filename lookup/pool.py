@@ -20,7 +20,6 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "RAYON_NUM_THREADS",
 )
-_BACKGROUND_NICENESS = 10
 _MOST_DEFAULT_WORKERS = 16  # Each one holds its own copy of cvxpy and of the problem.
 _starting = threading.Lock()
 
@@ -32,9 +31,8 @@ class WorkerPool(Executor):
     starts new workers. Leaving a `with` block on an exception does not wait for running tasks.
     """
 
-    def __init__(self, workers: int, background: bool) -> None:
+    def __init__(self, workers: int) -> None:
         self.workers = workers
-        self._background = background
         self._lock = threading.Lock()
         self._closed = False
         self._open()
@@ -70,9 +68,7 @@ class WorkerPool(Executor):
 
     def _open(self) -> None:
         self._context = _Context()
-        self._pool = ProcessPoolExecutor(
-            self.workers, self._context, initializer=_prepare_worker, initargs=(self._background,)
-        )
+        self._pool = ProcessPoolExecutor(self.workers, self._context, initializer=_prepare_worker)
 
     def _replace(self) -> None:
         for process in self._context.processes:
@@ -83,9 +79,9 @@ class WorkerPool(Executor):
             self._open()
 
 
-def worker_pool(workers: int | None = None, background: bool = False) -> WorkerPool:
-    """A pool with one worker a core by default. Background workers yield to other processes."""
-    return WorkerPool(workers or min(_usable_cores(), _MOST_DEFAULT_WORKERS), background)
+def worker_pool(workers: int | None = None) -> WorkerPool:
+    """A pool with one worker a core by default."""
+    return WorkerPool(workers or min(_usable_cores(), _MOST_DEFAULT_WORKERS))
 
 
 def kill_workers(executor: Executor) -> None:
@@ -140,11 +136,9 @@ def _interrupts_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _prepare_worker(background: bool) -> None:
+def _prepare_worker() -> None:
     # Ctrl-C reaches the whole process group, and the parent decides what it means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if background and hasattr(os, "nice"):
-        os.nice(_BACKGROUND_NICENESS)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 

@@ -5,12 +5,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gridhelm.lookup.slots import Slots
-from gridhelm.lookup.weights import delaunay_weights, fitted_weights, least_extrapolating_weights
+from gridhelm.lookup.weights import (
+    delaunay_weights,
+    fitted_weights,
+    least_extrapolating_weights,
+    nearest_mean_weights,
+)
 from gridhelm.models.arrays import Floats, Indices
 
 _VERY_NEAR = 0.02
 _NEAR = 0.15  # Between rows that curtail, the needless curtailment grows with the distance.
 _NEAR_IF_FREE = 0.5  # Between rows that do not, only losses and redispatch are at stake.
+_REBALANCED_SHARE = 0.4  # of those distances, over which rows are carried by the balance alone
 _MOST_IMBALANCE = 0.003  # in units of distance
 _NEIGHBOURS_PER_INPUT = 6
 _MOST_REGIMES = 3
@@ -43,8 +49,31 @@ class Neighbourhood:
             yield target
         if (target := self._blend(near, least_extrapolating_weights)) is not None:
             yield target
+        if (weights := nearest_mean_weights(self._slots.places[near] - self._place)) is not None:
+            yield from self._rebalanced(near[weights != 0.0], weights[weights != 0.0])
+        if weights is None or weights[0] < 1.0:
+            yield from self._rebalanced(near[:1], np.ones(1))
         if self._distances[near[0]] <= _VERY_NEAR:
             yield self._slots.combined(self._inputs, near[:1], np.ones(1))
+
+    def _rebalanced(self, rows: Indices, weights: Floats) -> Iterator[Floats]:
+        """A mean of secure rows, which nearly always is secure, carried the rest of the way."""
+        slots, model = self._slots, self._slots.model
+        reach, rest = economical_distance(slots, rows), self._place - weights @ slots.places[rows]
+        if weights @ self._distances[rows] > reach:
+            return
+        if np.linalg.norm(rest) > _REBALANCED_SHARE * reach:
+            return
+        known, change = slots.setpoints[rows], rest * slots.scale
+        wind_mw = slots.combined(self._inputs, rows, weights)[model.wind_channels]
+        yield slots.balance.moved(known, weights, wind_mw, change)
+        # The limit that curtails a farm often binds its neighbours too, so it may have to give way.
+        curtailed = slots.curtailed_mw[rows].any(axis=0) * wind_mw
+        more_mw = (wind_mw - weights @ known[:, model.wind_channels]).clip(0.0).sum()
+        more_mw += max(-slots.balance.demand_mw(change), 0.0)
+        if 0.0 < more_mw < min(curtailed.sum(), _REBALANCED_SHARE * reach * slots.unit_distance_mw):
+            wind_mw = wind_mw - more_mw * curtailed / curtailed.sum()
+            yield slots.balance.moved(known, weights, wind_mw, change)
 
     def _regimes(self, near: Indices) -> list[Indices]:
         """For each set of farms that the nearest rows curtail, the near rows that curtail it.

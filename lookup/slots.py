@@ -9,6 +9,7 @@ from math import hypot
 
 import numpy as np
 
+from gridhelm.lookup.balance import Balance
 from gridhelm.lookup.rows import Row
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.grid.site import Quantity
@@ -27,6 +28,8 @@ class Slots:
         voltages = [point.quantity is Quantity.UNIT_VOLTAGE for point in site.inputs]
         self.scale = np.where(voltages, _UNIT_DISTANCE_PU, self.unit_distance_mw)
         self.rounding_mw = 0.5 / model.steps_per_unit[model.wind_channels] + _SOLVER_NOISE_MW
+
+        self.balance = Balance(model)
 
         self.end = 0
         self.places = np.zeros((capacity, len(site.inputs)))

@@ -36,8 +36,19 @@ class FarmSummary:
 
 
 @dataclass(frozen=True, slots=True)
+class Span:
+    """Where the scattered rows lie along one input."""
+
+    point: str
+    unit: str
+    least: float
+    median: float
+    most: float
+
+
+@dataclass(frozen=True, slots=True)
 class Holes:
-    """The lattice nodes that have no row for one reason, with the inputs of each."""
+    """The places that have no row for one reason, with the inputs of each."""
 
     reason: str
     inputs: tuple[dict[str, float], ...]
@@ -45,7 +56,10 @@ class Holes:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class TableSummary:
-    """`rows`, `holes` and `pending` add up to the lattice's `nodes`."""
+    """`rows`, `holes` and `pending` add up to the lattice's `nodes`.
+
+    Curtailment and the reasons for holes are the lattice's, or without one the scattered rows'.
+    """
 
     site: str
     nodes: int
@@ -53,6 +67,8 @@ class TableSummary:
     holes: int
     pending: int
     scattered_rows: int
+    scattered_holes: int
+    scattered_spans: tuple[Span, ...]
     curtailing_rows: int
     axes: tuple[AxisSummary, ...]
     farms: tuple[FarmSummary, ...]
@@ -62,28 +78,41 @@ class TableSummary:
 def summarise(table: Table) -> TableSummary:
     site, regular = table.site, table.regular().rows()
     solved = _solved(regular)
-    farms = table.farms
-    curtailed = np.array([table.curtailed_mw(row) for row in solved])
-    curtailed = curtailed.reshape(len(solved), len(farms))
+    farms, in_lattice = table.farms, set(regular)
+    scattered = [row for row in table.rows() if row not in in_lattice]
+    described = regular if table.node_count else scattered
+    curtailed = np.array([table.curtailed_mw(row) for row in described])
+    curtailed = curtailed.reshape(len(described), len(farms))
     return TableSummary(
         site=site.name,
         nodes=table.node_count,
         rows=len(solved),
         holes=len(regular) - len(solved),
         pending=table.node_count - len(regular),
-        scattered_rows=len(_solved(table.rows())) - len(solved),
+        scattered_rows=len(_solved(scattered)),
+        scattered_holes=len(scattered) - len(_solved(scattered)),
+        scattered_spans=_spans(table, _solved(scattered)),
         curtailing_rows=int(curtailed.any(axis=1).sum()),
         axes=tuple(_along(axis, table, regular) for axis in site.axes),
         farms=tuple(
             FarmSummary(name, int(np.count_nonzero(column)), float(column.max(initial=0.0)))
             for name, column in zip(farms, curtailed.T, strict=True)
         ),
-        hole_reasons=_holes(table, regular),
+        hole_reasons=_holes(table, described),
     )
 
 
 def _solved(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row.setpoints is not None]
+
+
+def _spans(table: Table, rows: list[Row]) -> tuple[Span, ...]:
+    if not rows:
+        return ()
+    spans = np.percentile([row.inputs for row in rows], [0, 50, 100], axis=0).T.tolist()
+    return tuple(
+        Span(p.name, p.unit, *span) for p, span in zip(table.site.inputs, spans, strict=True)
+    )
 
 
 def _along(axis: Axis, table: Table, regular: list[Row]) -> AxisSummary:
@@ -99,10 +128,10 @@ def _along(axis: Axis, table: Table, regular: list[Row]) -> AxisSummary:
     return AxisSummary(axis.point, inputs[position].unit, tuple(map(at, axis.values)))
 
 
-def _holes(table: Table, regular: list[Row]) -> tuple[Holes, ...]:
+def _holes(table: Table, rows: list[Row]) -> tuple[Holes, ...]:
     names = [point.name for point in table.site.inputs]
     by_reason = defaultdict(list)
-    for row in sorted(regular, key=lambda row: row.inputs.tolist()):
+    for row in sorted(rows, key=lambda row: row.inputs.tolist()):
         if row.setpoints is None:
             by_reason[row.reason].append(dict(zip(names, row.inputs.tolist(), strict=True)))
     groups = [Holes(reason, tuple(inputs)) for reason, inputs in by_reason.items()]

@@ -21,6 +21,8 @@ MOST_SCATTERED_ROWS = 4096
 
 _SAME = 1e-7  # distances, as `Slots` measures them
 _DUPLICATE = 0.003
+_CLOSE = 0.05
+_SMALL_CURTAILMENT = 0.01
 
 
 class Table:
@@ -87,6 +89,26 @@ class Table:
         if self.node_count:
             yield from self._in_lattice(inputs)
         yield from Neighbourhood(self._slots, inputs).targets()
+
+    def economical_targets(self, inputs: Floats) -> Iterator[Floats]:
+        """The targets that a fresh solve would hardly better, if they are secure.
+
+        One that curtails needs a row close by, or rows on all sides in the lattice.
+        """
+        slots = self._slots
+        distances = slots.distances(slots.place(inputs))[slots.usable[: slots.end]]
+        is_close = distances.min(initial=np.inf) <= _CLOSE
+        if self.node_count:
+            yield from self._in_lattice(inputs)
+        for target in Neighbourhood(slots, inputs).targets():
+            withheld_mw = slots.withheld_mw(inputs, target).sum()
+            if is_close or withheld_mw <= _SMALL_CURTAILMENT * slots.unit_distance_mw:
+                yield target
+
+    def has_hole_at(self, inputs: Floats) -> bool:
+        """Whether a solve has already failed at about these inputs, off the lattice."""
+        slot = self._duplicate_at(self._slots.place(inputs))
+        return slot is not None and not self._slots.usable[slot]
 
     def snapshot(self) -> "Table":
         """A copy that later rows do not change."""

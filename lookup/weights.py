@@ -15,6 +15,7 @@ _MOST_LEVERAGE = 8.0  # the sum of the weights' sizes, by which they amplify the
 _STIFFNESS = 1e4  # of reproducing the inputs, against the costs
 _NO_WEIGHT = 1e-7
 _RIDGE = 1e-9
+_PULL = 1.0  # towards near rows, against coming nearer to the point with far ones
 
 
 def cheapest_weights(offsets: Floats, costs: Floats) -> Floats | None:
@@ -29,6 +30,20 @@ def cheapest_weights(offsets: Floats, costs: Floats) -> Floats | None:
 def delaunay_weights(offsets: Floats) -> Floats | None:
     """The least weighted squared distance picks the Delaunay simplex, without triangulating."""
     return cheapest_weights(offsets, np.square(offsets).sum(axis=1))
+
+
+def nearest_mean_weights(offsets: Floats) -> Floats | None:
+    """Weights of no negative sign that come near to the point, and need not reach it."""
+    squares = np.square(offsets).sum(axis=1)
+    system = np.vstack([np.full(len(offsets), _STIFFNESS), offsets.T, _PULL * squares])
+    wanted = np.zeros(len(system))
+    wanted[0] = _STIFFNESS
+    try:
+        weights, _ = nnls(system, wanted)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    weights[weights < _NO_WEIGHT] = 0.0
+    return np.asarray(weights / weights.sum(), dtype=float)
 
 
 def fitted_weights(offsets: Floats) -> Floats | None:

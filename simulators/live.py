@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
+from itertools import repeat
 from math import ceil, floor, inf
 
 import structlog
@@ -11,6 +12,7 @@ import structlog
 from gridhelm.controller.messages import MessageError, Setpoints, Telemetry, Topics, moment
 from gridhelm.controller.mqtt import Broker, Incoming, Link
 from gridhelm.models.grid.site import Site
+from gridhelm.simulators.forecaster import Forecaster, with_coming_hour
 from gridhelm.simulators.gateway import Gateway, control_of
 from gridhelm.simulators.meters import Meters
 from gridhelm.simulators.plant import Plant
@@ -35,6 +37,7 @@ class LivePlant:
         self.messages = Counter(applied=0, refused=0)
         self._speed, self._topics = speed, Topics(site.name)
         self._meters = Meters(self.plant, seed)
+        self._forecaster = Forecaster(site, speed, seed)
         self._gateways = {name: Gateway(self.plant, name) for name in site.gateways}
         self._link = Link(broker, {self._topics.setpoints(): 1}, self._receive)
         self._advanced_s = self._due_s = time.monotonic()
@@ -42,14 +45,24 @@ class LivePlant:
         self.has_connected = False
 
     async def run(
-        self, steps: Iterable[Step], on_step: Callable[[StepResult], None] = lambda result: None
+        self,
+        steps: Iterable[Step],
+        on_step: Callable[[StepResult], None] = lambda result: None,
+        *,
+        forecasts: bool = False,
     ) -> None:
-        """Play the steps, from the first connection on. A lost broker does not stop the grid."""
+        """Play the steps, from the first connection on. A lost broker does not stop the grid.
+
+        With `forecasts`, a noisy forecast of the coming steps is published now and then.
+        """
         async with self._link:
             while not self._link.connected:
                 await asyncio.sleep(0.01)
             self.has_connected = True
-            for step in steps:
+            for step, coming in with_coming_hour(steps) if forecasts else zip(steps, repeat([])):
+                if coming:
+                    forecast = self._forecaster.forecast(coming, time.time())
+                    self._link.publish(self._topics.forecast, forecast.encode())
                 on_step(await self._play(step))
                 await self._stay_silent(step.silence_s / self._speed)
 

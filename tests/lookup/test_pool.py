@@ -19,14 +19,13 @@ def has_ended(pid):
         return True
 
 
-def test_a_background_worker_is_nice_single_threaded_and_deaf_to_interrupts(monkeypatch):
+def test_a_worker_is_single_threaded_and_deaf_to_interrupts(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "7")
-    with worker_pool(1, background=True) as pool:
+    with worker_pool(1) as pool:
         pid = pool.submit(os.getpid).result()
         os.kill(pid, signal.SIGINT)
         assert pool.submit(os.getpid).result() == pid
         assert pool.submit(os.getenv, "OPENBLAS_NUM_THREADS").result() == "1"
-        assert psutil.Process(pid).nice() == min(os.nice(0) + 10, 19)
     assert os.environ["OPENBLAS_NUM_THREADS"] == "7"
     assert has_ended(pid)
 

@@ -114,10 +114,23 @@ def test_a_kept_row_is_offered_after_the_lattice():
     assert len(table) == 76
 
 
-def test_a_lone_row_serves_only_very_near():
+def test_a_lone_row_is_rebalanced_nearby_and_is_no_use_far_away():
     table = scattered([[40, 40, 1000]])
-    assert first(table, 40.5, 40, 1001).tolist() == [40.5, 40, 920]
-    assert first(table, 50, 40, 1000) is None
+    assert first(table, 50, 38, 1003) == pytest.approx([50, 38, 915])
+    assert first(table, 80, 40, 1000) is None
+
+
+def test_a_curtailed_farm_gives_way_to_its_neighbour():
+    targets = scattered([[70, 70, 1000]]).targets(np.array([74.0, 70.0, 1000.0]))
+    assert any(target == pytest.approx([74, 56, 870]) for target in targets)
+
+
+def test_a_target_that_curtails_is_economical_only_close_to_a_row():
+    table = scattered([[70, 70, 1000]])
+    assert list(table.economical_targets(np.array([70.0, 72.0, 1000.0])))
+    further = np.array([70.0, 70.0, 1008.0])
+    assert list(table.targets(further))
+    assert not list(table.economical_targets(further))
 
 
 def test_far_rows_are_combined_only_if_they_curtail_nothing():

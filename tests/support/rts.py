@@ -14,21 +14,26 @@ from gridhelm.models.grid.site import Quantity
 from gridhelm.models.grid.sources import load_site
 
 ROWS_PER_DAY = 288
+SHIFT_ROWS = 36
 START = datetime(2020, 1, 1, tzinfo=UTC)
 
 
-def scaled_inputs(reference_data, site, days):
+def scaled_inputs(reference_data, site, days, first_day=0):
     """One row of the site's inputs for each five minutes.
 
     The farms take the plants in file order, with a plant's highest output as the farm's rating.
+    Each further round of the plants is three hours later than the one before.
     The highest load of these days is the top of the table's load axis, or else the nominal load.
     """
     folder, rows = Path(reference_data) / "telemetry" / "rts_gmlc", days * ROWS_PER_DAY
     wind = np.loadtxt(folder / "REAL_TIME_wind.csv", delimiter=",", skiprows=1)[:, 4:]
-    load = np.loadtxt(folder / "RT_APS_Promod_2020.csv", delimiter=",", skiprows=1, max_rows=days)
-    wind, load = wind[:rows] / wind.max(axis=0), load.reshape(days, -1)[:, 3:].ravel()
+    load = np.loadtxt(
+        folder / "RT_APS_Promod_2020.csv", delimiter=",", skiprows=1 + first_day, max_rows=days
+    )
+    wind, load = wind / wind.max(axis=0), load.reshape(days, -1)[:, 3:].ravel()
+    times, plants = first_day * ROWS_PER_DAY + np.arange(rows), wind.shape[1]
     output = {
-        farm.name: farm.rating_mw * wind[:, k % wind.shape[1]]
+        farm.name: farm.rating_mw * wind[(times + k // plants * SHIFT_ROWS) % len(wind), k % plants]
         for k, farm in enumerate(site.grid.farms)
     }
     tops = {axis.point: axis.values[-1] for axis in site.axes}

@@ -100,4 +100,4 @@ async def _watch(
 
     with display(ready, speed, quiet=quiet) as screen, suppress(TimeoutError):
         async with asyncio.timeout(seconds):
-            await asyncio.gather(ready.live.run(steps, screen.add), refresh())
+            await asyncio.gather(ready.live.run(steps, screen.add, forecasts=True), refresh())

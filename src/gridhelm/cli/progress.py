@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
     from gridhelm.lookup.table import Table
+    from gridhelm.models.arrays import Floats
     from gridhelm.models.grid.site import Site
 
 _SAVE_EVERY_S = 30.0
@@ -39,29 +40,34 @@ def progress_bar(
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
-def built_table(site: "Site", folder: Path, workers: int | None = None) -> "Table":
-    """The site's stored table, with whatever it lacked solved and saved.
+def built_table(
+    site: "Site", folder: Path, workers: int | None = None, scenarios: "Sequence[Floats]" = ()
+) -> "Table":
+    """The site's stored table, with the nodes that it lacked and the scenarios solved and saved.
 
     What is solved is saved on the way and on an interrupt, so the next call resumes.
     """
     from gridhelm.lookup.store import open_table
 
     table = open_table(site, folder, lambda why: print_warnings([why]))
-    if table.pending():
+    if table.pending() or scenarios:
         _save(table, folder)  # A folder that cannot be written should fail before the work.
         try:
             with _termination_as_exit():
-                _build(table, folder, workers)
+                _build(table, folder, workers, scenarios)
         finally:
             _save(table, folder)
     return table
 
 
-def _build(table: "Table", folder: Path, workers: int | None) -> None:
+def _build(
+    table: "Table", folder: Path, workers: int | None, scenarios: "Sequence[Floats]"
+) -> None:
+    from gridhelm.lookup.ahead import build_scenarios
     from gridhelm.lookup.build import build_table
     from gridhelm.lookup.pool import worker_pool
 
-    title, total = f"Building the table of {table.site.name}", table.node_count
+    name, total = table.site.name, table.node_count
     saved_at = time.monotonic()
 
     def advance(done: int, total: int) -> None:
@@ -71,11 +77,13 @@ def _build(table: "Table", folder: Path, workers: int | None) -> None:
             _save(table, folder)
             saved_at = time.monotonic()
 
-    with (
-        progress_bar(title, total, total - len(table.pending())) as show,
-        worker_pool(workers) as pool,
-    ):
-        build_table(table, pool, advance)
+    with worker_pool(workers) as pool:
+        if pending := len(table.pending()):
+            with progress_bar(f"Building the table of {name}", total, total - pending) as show:
+                build_table(table, pool, advance)
+        if scenarios:
+            with progress_bar(f"Building rows for scenarios of {name}", len(scenarios)) as show:
+                build_scenarios(table, scenarios, pool, advance)
 
 
 def _save(table: "Table", folder: Path) -> None:

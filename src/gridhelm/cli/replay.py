@@ -1,12 +1,13 @@
 """`gridhelm replay`: recorded telemetry through the control core and the plant."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import click
 
 from gridhelm.cli.output import json_option, print_warnings
 from gridhelm.cli.runs import report_and_exit
-from gridhelm.cli.table import state_option
+from gridhelm.cli.table import forecast_option, state_option
 
 
 @click.command()
@@ -15,10 +16,16 @@ from gridhelm.cli.table import state_option
     "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
 )
 @state_option
+@forecast_option
 @click.option("--no-table", is_flag=True, help="Solve every step afresh, for comparison.")
 @json_option
 def replay(
-    source: str, files: tuple[Path, ...], state: Path | None, no_table: bool, as_json: bool
+    source: str,
+    files: tuple[Path, ...],
+    state: Path | None,
+    forecast: Path | None,
+    no_table: bool,
+    as_json: bool,
 ) -> None:
     """Show what gridhelm would have done with a recording.
 
@@ -28,17 +35,36 @@ def replay(
     from gridhelm.cli.progress import built_table, progress_bar
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
+    from gridhelm.simulators.forecaster import read_forecast
     from gridhelm.simulators.plant import Plant
     from gridhelm.simulators.recording import read_recording
+    from gridhelm.simulators.replay import Solves
     from gridhelm.simulators.replay import replay as replayed
     from gridhelm.simulators.steps import held_steps
 
+    if forecast and no_table:
+        raise click.UsageError(
+            "--forecast builds rows of the table, so it cannot go with --no-table"
+        )
     site = load_site(source)
     # A first pass finds any fault in the files before the long work starts.
-    rows = sum(1 for _ in read_recording(site, files, lambda text: print_warnings([text])))
+    outlook = read_forecast(site, forecast, _warn) if forecast else None
+    rows, foreseen = 0, False
+    for reading in read_recording(site, files, _warn):
+        rows += 1
+        foreseen |= outlook is None or bool(
+            outlook.times_s[0] <= reading.time_s <= outlook.times_s[-1]
+        )
+    if not foreseen:
+        _warn(f"{forecast}: the forecast covers no time of the recording")
     table = None if no_table else built_table(site, state or default_folder(site))
-    plant = Plant(site)
+    plant, solves = Plant(site), Solves()
+    steps = held_steps(site, read_recording(site, files))
     with progress_bar("Replaying", rows) as show:
-        for _ in replayed(plant, held_steps(site, read_recording(site, files)), table):
+        for _ in replayed(plant, steps, table, forecast=outlook, solves=solves):
             show(plant.summary.steps, rows)
-    report_and_exit(plant.summary, as_json=as_json)
+    report_and_exit(plant.summary, as_json=as_json, solves=asdict(solves))
+
+
+def _warn(text: str) -> None:
+    print_warnings([text])

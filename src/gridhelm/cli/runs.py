@@ -78,6 +78,7 @@ def report_and_exit(
     *,
     as_json: bool,
     messages: Mapping[str, int] | None = None,
+    solves: Mapping[str, int] | None = None,
     failed: bool = False,
 ) -> None:
     """Print the plant's own count. A violation is a failed check."""
@@ -86,9 +87,10 @@ def report_and_exit(
             key: round(value, 9) if isinstance(value, float) else value
             for key, value in asdict(summary).items()
         }
+        result |= solves or {}
         print_json(result | ({"setpoint_messages": dict(messages)} if messages else {}))
     else:
-        _print_summary(summary, messages)
+        _print_summary(summary, messages, solves)
     raise SystemExit(1 if failed or summary.violations else 0)
 
 
@@ -124,10 +126,15 @@ def _of(part: float, whole: float) -> str:
     return f" ({100 * part / whole:.1f} %)" if whole else ""
 
 
-def _print_summary(summary: "Summary", messages: Mapping[str, int] | None) -> None:
+def _print_summary(
+    summary: "Summary", messages: Mapping[str, int] | None, solves: Mapping[str, int] | None
+) -> None:
     lines = totals(summary)
     if summary.gap_hours:
         lines.append(("Gaps", f"{duration(summary.gap_hours)} without rows, not counted above"))
+    if solves:
+        ahead, missed = solves["rows_solved_ahead"], solves["re_solves"]
+        lines.append(("Solves", f"{ahead:,} ahead of time, {missed:,} on the spot"))
     if messages:
         counts = ", ".join(f"{count:,} {what}" for what, count in messages.items())
         lines.append(("Setpoint messages", counts))

@@ -68,7 +68,8 @@ def simulate(
     async def play() -> None:
         live.plant.start_at(first.inputs)
         with suppress(TimeoutError):
-            await asyncio.wait_for(live.run(chain([first], steps)), seconds)
+            playing = live.run(chain([first], steps), forecasts=not recording)
+            await asyncio.wait_for(playing, seconds)
 
     runs.run_until_signalled(play())
     if not live.has_connected:

@@ -21,6 +21,12 @@ state_option = click.option(
     metavar="DIR",
     help="Where the table is kept.  [default: ~/.local/state/gridhelm/SITE]",
 )
+forecast_option = click.option(
+    "--forecast",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Solve rows for scenarios around this forecast, a CSV file laid out like a recording.",
+)
 
 
 @click.group()
@@ -31,19 +37,29 @@ def table() -> None:
 @table.command()
 @click.argument("source", metavar="SITE")
 @state_option
+@forecast_option
 @click.option(
     "--workers", type=click.IntRange(1, 256), help="Solver processes.  [default: one a core]"
 )
 @json_option
-def build(source: str, state: Path | None, workers: int | None, as_json: bool) -> None:
+def build(
+    source: str, state: Path | None, forecast: Path | None, workers: int | None, as_json: bool
+) -> None:
     """Solve the rows that the table of SITE lacks. An interrupted build resumes.
 
-    Exits with 1 if the site has axes but not one secure row.
+    A site without axes gets rows for scenarios around the forecast, or else around its nominal
+    inputs. Exits with 1 if not one row is secure.
     """
     from gridhelm.cli.progress import built_table
+    from gridhelm.lookup.scenarios import Scenarios
+    from gridhelm.simulators.forecaster import read_forecast
 
     site, folder = _site_and_folder(source, state)
-    if _report(built_table(site, folder, workers), folder, as_json) == "no_secure_row":
+    outlook = (
+        read_forecast(site, forecast, lambda text: print_warnings([text])) if forecast else None
+    )
+    scenarios = Scenarios(site).throughout(outlook) if outlook or not site.axes else []
+    if _report(built_table(site, folder, workers, scenarios), folder, as_json) == "no_secure_row":
         sys.exit(1)
 
 
@@ -86,7 +102,9 @@ def _report(stored: "Table", folder: Path, as_json: bool) -> str:
 
 def _status(summary: "TableSummary") -> str:
     if not summary.nodes:
-        return "no_axes"
+        return (
+            "no_secure_row" if summary.scattered_holes and not summary.scattered_rows else "no_axes"
+        )
     if summary.pending:
         return "incomplete"
     return "complete" if summary.rows else "no_secure_row"
@@ -94,18 +112,19 @@ def _status(summary: "TableSummary") -> str:
 
 def _print_heading(summary: "TableSummary", status: str, path: Path) -> None:
     state = {
-        "no_axes": "the site has no axes, so all of its rows are solved as it runs",
+        "no_axes": "the site has no axes, so its rows come from scenarios and re-solves",
         "incomplete": "incomplete; `gridhelm table build` solves the rest",
-        "no_secure_row": "no node has a secure dispatch",
+        "no_secure_row": "no row has a secure dispatch",
         "complete": "complete",
     }[status]
     click.secho(f"Table of {summary.site}: {state}", bold=True)
-    click.echo(
-        f"Lattice    {summary.nodes} nodes: {summary.rows} secure "
-        f"({summary.curtailing_rows} with curtailment), {summary.holes} holes, "
-        f"{summary.pending} pending"
-    )
-    click.echo(f"Scattered  {summary.scattered_rows} rows")
+    if summary.nodes:
+        click.echo(
+            f"Lattice    {summary.nodes} nodes: {summary.rows} secure "
+            f"({summary.curtailing_rows} with curtailment), {summary.holes} holes, "
+            f"{summary.pending} pending"
+        )
+    click.echo(f"Scattered  {summary.scattered_rows} rows, {summary.scattered_holes} holes")
     click.echo(f"File       {path}")
 
 
@@ -127,18 +146,27 @@ def _print_details(summary: "TableSummary") -> None:
             ],
         )
     print_table(
+        "Inputs of the scattered rows",
+        ("point", "unit", "least", "median", "most"),
+        [
+            (s.point, s.unit, *(f"{v:.5g}" for v in (s.least, s.median, s.most)))
+            for s in summary.scattered_spans
+        ],
+    )
+    print_table(
         "Farms",
         ("farm", *curtailment),
         [
             (f.name, f.curtailing_rows, f"{f.most_curtailed_mw:.1f}")
             for f in summary.farms
-            if summary.rows
+            if summary.rows or summary.scattered_rows
         ],
     )
     if summary.hole_reasons:
         click.secho("\nHoles", bold=True)
     for holes in summary.hole_reasons[:_SHOWN_REASONS]:
-        first = ", ".join(f"{axis.point} {holes.inputs[0][axis.point]:g}" for axis in summary.axes)
+        points = [axis.point for axis in summary.axes] or list(holes.inputs[0])
+        first = ", ".join(f"{point} {holes.inputs[0][point]:g}" for point in points)
         click.echo(f"{len(holes.inputs):5}  {holes.reason}\n       first at {first}")
     if (more := len(summary.hole_reasons) - _SHOWN_REASONS) > 0:
         click.echo(f"and {more} more reasons; --json lists them all")

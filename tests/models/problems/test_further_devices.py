@@ -36,7 +36,8 @@ def test_the_dfig_curve_limits_what_an_lcc_without_filters_can_take():
     ).present
     p, q, v = state.p[-1] / 10, state.q[-1] / 10, state.vm[2]
     assert p < 0.99
-    assert np.hypot(p / 1.3, q) == pytest.approx(1.05 * v, abs=1e-4)
+    rotor_limit = 2.7891 / 2.8421 * 1.3893 * v
+    assert np.hypot(p / 1.3, q + v**2 / 2.8421) == pytest.approx(rotor_limit, abs=1e-4)
 
 
 @pytest.mark.parametrize("control", [DcControl.POWER, DcControl.VOLTAGE, DcControl.DROOP])

@@ -15,11 +15,14 @@ from gridhelm.models.grid.elements import (
     Cost,
     DcBus,
     DcControl,
+    DcTerminal,
+    DcUnit,
     Grid,
+    Link,
     Source,
     Unit,
 )
-from gridhelm.models.grid.matpower import ac, columns, dc
+from gridhelm.models.grid.matpower import ac, columns, costs, dc, links
 
 Row = tuple[Sequence[float], str]  # cells, and a comment
 
@@ -42,7 +45,9 @@ def case_text(grid: Grid, name: str, *, notes: Iterable[str] = ()) -> str:
     function = re.sub(r"\W", "_", name, flags=re.ASCII)
     generators = list(_generators(grid))
     held = {u.bus: u.vac_pu for u, _ in generators if u.in_service and _holds_voltage(u)}
-    forming = {c.bus: c.vac_pu for c in grid.converters if c.in_service and _forms_grid(c)}
+    held |= links.held_voltages(grid.links)
+    forming = {c.bus: held.get(c.bus, 1.0) for c in grid.lccs if c.in_service and _forms_grid(c)}
+    forming |= {c.bus: c.vac_pu for c in grid.converters if c.in_service and _forms_grid(c)}
     lines = [
         f"function mpc = {function if function[:1].isalpha() else f'case_{function}'}",
         *map(_comment, (f"{grid.name}, written by gridhelm.", *notes)),
@@ -54,7 +59,12 @@ def case_text(grid: Grid, name: str, *, notes: Iterable[str] = ()) -> str:
         *_table("branch", columns.BRANCH, ((_branch(b), b.name) for b in grid.branches)),
     ]
     if any(unit.cost for unit in grid.units):
-        lines += _table("gencost", f"{columns.GENCOST} ...", _cost_rows(generators))
+        lines += _table("gencost", f"{columns.GENCOST} ...", _cost_rows(u for u, _ in generators))
+    if grid.links:
+        lines += ["", "% MATPOWER uses the DC lines after mpc = toggle_dcline(mpc, 'on')."]
+        lines += _table("dcline", columns.DC_LINE, map(_link, grid.links))
+    if any(link.cost for link in grid.links):
+        lines += _table("dclinecost", f"{columns.GENCOST} ...", _cost_rows(grid.links))
     if grid.dc_buses:
         lines += _dc_tables(grid)
     return "\n".join(lines) + "\n"
@@ -64,7 +74,7 @@ def _holds_voltage(source: Source) -> bool:
     return source.ac_control is AcControl.VOLTAGE
 
 
-def _forms_grid(converter: Converter) -> bool:
+def _forms_grid(converter: DcTerminal) -> bool:
     return converter.dc_control is DcControl.GRID_FORMING
 
 
@@ -97,7 +107,12 @@ def _generators(grid: Grid) -> Iterator[tuple[Unit, str]]:
     for farm in grid.farms:
         output_mw = min(farm.available_mw, farm.limit_mw)
         unit = generator(farm, farm.q_min_mvar, farm.q_max_mvar, output_mw)
-        yield unit, f"{farm.name}: a wind farm, with its present output as Pmax"
+        curve = ", without its DFIG curve" if farm.dfig else ""
+        yield unit, f"{farm.name}: a wind farm, with its present output as Pmax{curve}"
+    for lcc in grid.lccs:
+        unit = generator(lcc, lcc.filter_mvar, lcc.filter_mvar, lcc.p_mw)
+        unit = replace(unit, p_min_mw=lcc.p_mw, q_mvar=lcc.filter_mvar)
+        yield unit, f"{lcc.name}: an LCC, as a fixed injection of its p_mw and its filter's Mvar"
 
 
 def _bus_rows(grid: Grid, held: dict[int, float], forming: dict[int, float]) -> Iterator[Row]:
@@ -144,15 +159,30 @@ def _branch(branch: Branch) -> Sequence[float]:
     )
 
 
-def _cost_rows(generators: Sequence[tuple[Unit, str]]) -> list[Row]:
+def _link(link: Link) -> Row:
+    def stated(limit_mw: float) -> float:
+        """MATPOWER takes a negative limit at the to end."""
+        return limit_mw if limit_mw >= 0 else replace(link, p_mw=limit_mw).ends[1].p_mw
+
+    start, end = link.ends
+    cells = (
+        *(link.from_bus, link.to_bus, link.in_service, link.p_mw, end.p_mw, 0, 0, *link.vac_pu),
+        *(stated(link.p_min_mw), stated(link.p_max_mw)),
+        *(start.q_min_mvar, start.q_max_mvar, end.q_min_mvar, end.q_max_mvar),
+        *(link.loss_mw, link.loss_fraction),
+    )
+    return cells, link.name
+
+
+def _cost_rows(devices: Iterable[Unit | Link]) -> list[Row]:
     rows: list[list[float]] = []
-    for unit, _ in generators:
-        cost = unit.cost or Cost(coefficients=(0.0, 0.0))
+    for device in devices:
+        cost = device.cost or Cost(coefficients=(0.0, 0.0))
         if cost.points:
             figures = [figure for point in cost.points for figure in point]
-            rows.append([ac.PIECEWISE_LINEAR, 0, 0, len(cost.points), *figures])
+            rows.append([costs.PIECEWISE_LINEAR, 0, 0, len(cost.points), *figures])
         else:
-            rows.append([ac.POLYNOMIAL, 0, 0, len(cost.coefficients), *cost.coefficients[::-1]])
+            rows.append([costs.POLYNOMIAL, 0, 0, len(cost.coefficients), *cost.coefficients[::-1]])
     width = max(map(len, rows))
     return [(row + [0] * (width - len(row)), "") for row in rows]
 
@@ -168,6 +198,7 @@ def _dc_tables(grid: Grid) -> list[str]:
         r_pu = line.r_pu * poles / line.poles  # a case has one number of poles for all its lines
         cells = line.from_bus, line.to_bus, r_pu, 0, 0, *[line.rating_mw] * 3, line.in_service
         lines.append((cells, line.name))
+    units = [_dc_unit(unit, grid.base_mva) for unit in grid.dc_units]
     return [
         "",
         "% MATPOWER itself ignores the DC tables. Type 3 droop has MatACDC's sign and unit.",
@@ -175,11 +206,24 @@ def _dc_tables(grid: Grid) -> list[str]:
         *_table("busdc", columns.DC_BUS, map(_dc_bus, grid.dc_buses), declared=True),
         *_table("convdc", _CONVERTER_COLUMNS, converters, declared=True),
         *_table("branchdc", columns.DC_BRANCH, lines, declared=True),
+        *(_table("gendc", columns.DC_UNIT, units, declared=True) if units else ()),
     ]
 
 
 def _dc_bus(bus: DcBus) -> Row:
     return (bus.id, 1, bus.load_mw, bus.v_pu, bus.base_kv, bus.vmax_pu, bus.vmin_pu, 0), ""
+
+
+def _dc_unit(unit: DcUnit, base_mva: float) -> Row:
+    cost = unit.cost or Cost()
+    if cost.points or any(cost.coefficients[3:]):
+        raise InputError.at(unit.name, "a case can hold only a quadratic cost for a DC unit")
+    droop = unit.droop_pu_per_mw * base_mva if unit.dc_control is DcControl.DROOP else 0.0
+    cells = (
+        *(unit.dc_bus, unit.p_mw, unit.vdc_pu, 100, unit.in_service, unit.p_max_mw, unit.p_min_mw),
+        *(_TYPE_DC[unit.dc_control], droop, *reversed((*cost.coefficients, 0, 0, 0)[:3])),
+    )
+    return cells, unit.name
 
 
 def _converter(c: Converter, base_mva: float, dc_kv: float, poles: int) -> Sequence[float]:

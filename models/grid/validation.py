@@ -16,7 +16,13 @@ from gridhelm.models.grid.elements import (
     DcBus,
     DcControl,
     DcLine,
+    DcUnit,
+    Dfig,
     Grid,
+    Lcc,
+    LccRole,
+    Link,
+    LinkEnd,
     Load,
     Shunt,
     Source,
@@ -28,7 +34,7 @@ from gridhelm.models.grid.elements import (
 )
 from gridhelm.models.grid.topology import ac_islands
 
-Record = Grid | Bus | Load | Shunt | Branch | Source | DcBus | DcLine
+Record = Grid | Bus | Load | Shunt | Branch | Source | DcBus | DcLine | DcUnit | Link
 Findings = Iterator[tuple[str, str]]  # field and cause
 
 LARGEST = 1e15  # far beyond any real figure, and still safe to square
@@ -42,10 +48,13 @@ _KINDS: dict[type, str] = {
     Unit: "unit",
     Converter: "converter",
     Statcom: "STATCOM",
+    Lcc: "LCC",
     Svc: "SVC",
     WindFarm: "farm",
     DcBus: "DC bus",
     DcLine: "DC line",
+    DcUnit: "DC unit",
+    Link: "link",
 }
 _RANGES = {
     "vmin_pu": "vmax_pu",
@@ -55,6 +64,8 @@ _RANGES = {
     "b_min_mvar": "b_max_mvar",
     "valve_vmin_pu": "valve_vmax_pu",
     "modulation_min": "modulation_max",
+    "tap_min": "tap_max",
+    "current_min_ka": "current_max_ka",
 }
 _MAY_BE_ABSENT = dict.fromkeys(_RANGES, -inf) | dict.fromkeys(_RANGES.values(), inf)
 _MAY_BE_ABSENT |= dict.fromkeys(("rating_mva", "rating_mw", "limit_mw", "current_max_pu"), inf)
@@ -62,11 +73,14 @@ _MAY_BE_ABSENT |= {"droop_pu_per_mw": inf}
 _POSITIVE = {
     *("base_mva", "tap", "vm_pu", "v_pu", "vac_pu", "vdc_pu", "vmax_pu", "valve_vmax_pu"),
     *("rating_mva", "droop_pu_per_mw", "nominal_modulation", "modulation_max"),
+    *("tap_max", "current_max_ka", "magnetising_x_pu", "stator_x_pu"),
+    *("rotor_current_max_pu", "stator_current_max_pu"),
 }
 _NOT_NEGATIVE = {
     *("base_kv", "rating_mw", "available_mw", "limit_mw", "participation", "dead_band_pu"),
     *("ac_droop_mvar_per_pu", "current_max_pu", "transformer_r_pu", "reactor_r_pu"),
     *("loss_idle_mw", "loss_linear_pu", "loss_rectifier_pu", "loss_inverter_pu"),
+    *("commutation_ohm", "filter_mvar", "tap_min", "current_min_ka"),
 }
 
 
@@ -94,6 +108,7 @@ def faults(grid: Grid) -> Iterator[Fault]:
     yield from _repeats(grid)
     yield from _missing_buses(grid)
     yield from _rival_formers(grid)
+    yield from _missing_voltage_bases(grid)
     for record in _records(grid):
         if getattr(record, "in_service", True):
             yield from (Fault(record, *found) for found in _figures(record))
@@ -120,7 +135,9 @@ def rated_current_pu(station: Station, base_mva: float) -> float:
 
 def _records(grid: Grid) -> Iterator[Record]:
     ac = grid.buses, grid.loads, grid.shunts, grid.branches
-    return chain([grid], *ac, grid.dc_buses, grid.dc_lines, grid.sources)
+    devices = (source for source in grid.sources if not isinstance(source, LinkEnd))
+    # What only a case can hold comes first, so that a repeated name is found in the site file.
+    return chain([grid], grid.links, grid.dc_units, *ac, grid.dc_buses, grid.dc_lines, devices)
 
 
 def _repeats(grid: Grid) -> Iterator[Fault]:
@@ -147,13 +164,21 @@ def _missing_buses(grid: Grid) -> Iterator[Fault]:
 
 def _rival_formers(grid: Grid) -> Iterator[Fault]:
     forming = [
-        c for c in grid.converters if c.in_service and c.dc_control is DcControl.GRID_FORMING
+        c for c in grid.dc_terminals if c.in_service and c.dc_control is DcControl.GRID_FORMING
     ]
     island = ac_islands(grid) if len(forming) > 1 else {}
-    first: dict[int, Converter] = {}
+    first: dict[int, Source] = {}
     for converter in (c for c in forming if c.bus in island):
         if (other := first.setdefault(island[converter.bus], converter)) is not converter:
             yield Fault(converter, "dc_control", f"{other.name} already forms this island")
+
+
+def _missing_voltage_bases(grid: Grid) -> Iterator[Fault]:
+    """An LCC is described in ohms and kiloamperes."""
+    for lcc in (lcc for lcc in grid.lccs if lcc.in_service):
+        for field, buses in (("bus", grid.buses), ("dc_bus", grid.dc_buses)):
+            if any(bus.id == getattr(lcc, field) and not bus.base_kv for bus in buses):
+                yield Fault(lcc, field, "an LCC needs this bus to have a base_kv")
 
 
 @cache
@@ -161,7 +186,7 @@ def _float_fields(kind: type) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind) if field.type is float)
 
 
-def _figures(record: Record | Station) -> Findings:
+def _figures(record: Record | Station | Dfig) -> Findings:
     kind: type = type(record)
     for field in _float_fields(kind):
         value = getattr(record, field)
@@ -195,6 +220,25 @@ def _source(source: Source) -> Findings:
 
 def _unit(unit: Unit) -> Findings:
     yield from _source(unit)
+    yield from _cost(unit)
+
+
+def _dc_unit(unit: DcUnit) -> Findings:
+    yield from _cost(unit)
+    yield from _dc_control(unit, (DcControl.POWER, DcControl.VOLTAGE, DcControl.DROOP))
+
+
+def _link(link: Link) -> Findings:
+    yield from _cost(link)
+    if link.from_bus == link.to_bus:
+        yield "to_bus", "both ends are on the same bus"
+    if link.loss_fraction >= 1:
+        yield "loss_fraction", f"must be below 1, not {link.loss_fraction:g}"
+    for end in link.ends:
+        yield from (found for found in _figures(end) if not found[0].startswith("p_"))
+
+
+def _cost(unit: Unit | DcUnit | Link) -> Findings:
     if unit.cost is None:
         return
     figures = (*unit.cost.coefficients, *(x for point in unit.cost.points for x in point))
@@ -210,6 +254,35 @@ def _farm(farm: WindFarm) -> Findings:
         yield "rating_mw", f"must be positive and finite, not {farm.rating_mw:g}"
     elif farm.available_mw > farm.rating_mw > 0:
         yield "available_mw", f"{farm.available_mw:g} is above rating_mw, {farm.rating_mw:g}"
+    if farm.dfig:
+        yield from (("dfig", f"{field} {cause}") for field, cause in _figures(farm.dfig))
+        if not abs(farm.dfig.slip_min) < 1:
+            yield "dfig", f"slip_min must be between -1 and 1, not {farm.dfig.slip_min:g}"
+
+
+def _dc_control(device: Converter | Lcc | DcUnit, modes: tuple[DcControl, ...]) -> Findings:
+    in_droop = device.dc_control in (DcControl.DROOP, DcControl.AC_SIDE_DROOP)
+    if device.dc_control not in modes:
+        yield "dc_control", f"must be one of {', '.join(modes)}"
+    elif in_droop and not isinstance(device, Lcc) and device.droop_pu_per_mw == inf:
+        yield "droop_pu_per_mw", "must be given in droop control"
+
+
+def _lcc(lcc: Lcc) -> Findings:
+    yield from _dc_control(lcc, (DcControl.POWER, DcControl.VOLTAGE, DcControl.GRID_FORMING))
+    if lcc.ac_control is not AcControl.Q:
+        yield "ac_control", "an LCC cannot regulate its AC voltage"
+    if lcc.bridges < 1:
+        yield "bridges", f"must be 1 or more, not {lcc.bridges}"
+    if lcc.poles not in (1, 2):
+        yield "poles", f"must be 1 or 2, not {lcc.poles}"
+    for field in ("angle_min_deg", "angle_max_deg"):
+        if not 0 <= (angle := getattr(lcc, field)) < 90:
+            yield field, f"must be from 0 to below 90, not {angle:g}"
+    if lcc.p_mw > 0 and lcc.role is LccRole.RECTIFIER:
+        yield "p_mw", "a rectifier takes power from its bus, so this must not be positive"
+    if lcc.p_mw < 0 and lcc.role is LccRole.INVERTER:
+        yield "p_mw", "an inverter gives power to its bus, so this must not be negative"
 
 
 def _station(device: Converter | Statcom) -> Findings:
@@ -219,9 +292,7 @@ def _station(device: Converter | Statcom) -> Findings:
 
 def _converter(converter: Converter) -> Findings:
     yield from _station(converter)
-    in_droop = converter.dc_control in (DcControl.DROOP, DcControl.AC_SIDE_DROOP)
-    if in_droop and converter.droop_pu_per_mw == inf:
-        yield "droop_pu_per_mw", "must be given in droop control"
+    yield from _dc_control(converter, tuple(DcControl))
     forming = converter.dc_control is DcControl.GRID_FORMING
     if forming and converter.ac_control is not AcControl.VOLTAGE:
         yield "ac_control", "a grid-forming converter holds its AC voltage, so this must be vac"
@@ -235,4 +306,7 @@ _OWN_RULES: dict[type, Callable[[Any], Findings]] = {
     Svc: _source,
     Statcom: _station,
     Converter: _converter,
+    Lcc: _lcc,
+    Link: _link,
+    DcUnit: _dc_unit,
 }

@@ -1,15 +1,16 @@
 """MATPOWER's own tables as records."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from math import inf, isfinite
+from math import inf
 
-from gridhelm.models.grid.elements import AcControl, Branch, Bus, Cost, Grid, Load, Shunt, Unit
+from gridhelm.models.grid.elements import AcControl, Branch, Bus, Grid, Load, Shunt, Unit
 from gridhelm.models.grid.matpower import columns
+from gridhelm.models.grid.matpower.costs import read_costs
+from gridhelm.models.grid.matpower.links import held_voltages, read_links
 from gridhelm.models.grid.matpower.tables import CaseFile, Row
 
 PQ, PV, REFERENCE, ISOLATED = BUS_TYPES = 1, 2, 3, 4
-PIECEWISE_LINEAR, POLYNOMIAL = COST_MODELS = 1, 2
 FULL_TURN_DEG = 360.0
 
 
@@ -29,6 +30,8 @@ def read_ac(file: CaseFile) -> Grid:
             shunts.append(row.gave(Shunt(bus=number, g_mw=power[0], b_mvar=power[1])))
     known = {bus.id for bus in buses}
     branches = (row.gave(_branch(row)) for row in file.rows("branch", columns.BRANCH))
+    links = read_links(file, known)
+    units = _units(file, regulated, held_voltages(links))
     return Grid(
         name=file.path.stem,
         base_mva=base_mva,
@@ -36,7 +39,8 @@ def read_ac(file: CaseFile) -> Grid:
         loads=tuple(loads),
         shunts=tuple(shunts),
         branches=tuple(b for b in branches if b.in_service or {b.from_bus, b.to_bus} <= known),
-        units=tuple(u for u in _units(file, regulated) if u.in_service or u.bus in known),
+        units=tuple(u for u in units if u.in_service or u.bus in known),
+        links=links,
     )
 
 
@@ -75,20 +79,31 @@ def _branch(row: Row) -> Branch:
     )
 
 
-def _units(file: CaseFile, regulated: Collection[int]) -> Iterator[Unit]:
+def _units(
+    file: CaseFile, regulated: set[int], held_by_links: Mapping[int, float]
+) -> Iterator[Unit]:
     rows = list(file.rows("gen", columns.GEN))
+    regulated = regulated | held_by_links.keys()
     units = [_unit(row, regulated) for row in rows]
     if any(row.get("Pc1", 0.0) != row.get("Pc2", 0.0) for row in rows):
         file.warnings.append("capability curves are not used: Qmin and Qmax hold at any output")
+    if loads := [u.name for u in units if u.in_service and _is_load_with_q(u)]:
+        file.warnings.append(f"a dispatchable load's power factor is left free: {', '.join(loads)}")
     holding = [u for u in units if u.in_service and u.ac_control is AcControl.VOLTAGE]
-    last_vac_pu = {unit.bus: unit.vac_pu for unit in holding}
+    last_vac_pu = {unit.bus: unit.vac_pu for unit in holding} | dict(held_by_links)
     overruled = {u.name: last_vac_pu[u.bus] for u in holding if u.vac_pu != last_vac_pu[u.bus]}
     if overruled:
         file.warnings.append(
-            f"as in MATPOWER, the Vg of the last unit on the bus holds for {', '.join(overruled)}"
+            "as in MATPOWER, the Vg of the last unit or DC line on the bus holds for "
+            + ", ".join(overruled)
         )
-    for row, unit, cost in zip(rows, units, _costs(file, len(rows)), strict=True):
+    costs = read_costs(file, "gencost", len(rows))
+    for row, unit, cost in zip(rows, units, costs, strict=True):
         yield row.gave(replace(unit, cost=cost, vac_pu=overruled.get(unit.name, unit.vac_pu)))
+
+
+def _is_load_with_q(unit: Unit) -> bool:
+    return unit.p_min_mw < 0 == unit.p_max_mw and bool(unit.q_min_mvar or unit.q_max_mvar)
 
 
 def _unit(row: Row, regulated: Collection[int]) -> Unit:
@@ -106,28 +121,3 @@ def _unit(row: Row, regulated: Collection[int]) -> Unit:
         q_max_mvar=row["Qmax"],
         in_service=row["status"] > 0,
     )
-
-
-def _costs(file: CaseFile, units: int) -> list[Cost | None]:
-    rows = list(file.rows("gencost", columns.GENCOST))
-    if len(rows) < units:
-        if rows:
-            file.warnings.append(f"mpc.gencost is not used: {len(rows)} rows for {units} units")
-        return [None] * units
-    if len(rows) > units:
-        file.warnings.append(
-            f"mpc.gencost is used up to row {units}: reactive power is taken to cost nothing"
-        )
-    return [_cost(row) for row in rows[:units]]
-
-
-def _cost(row: Row) -> Cost | None:
-    model, count = row.whole("model", COST_MODELS), row.whole("n")
-    needed = count if model == POLYNOMIAL else 2 * count
-    figures = row.cells[len(row.columns) :][:needed]
-    if len(figures) != needed or not all(map(isfinite, figures)):
-        row.refuse(f"n is {count}, so {needed} finite numbers must follow it")
-        return None
-    if model == POLYNOMIAL:
-        return Cost(coefficients=tuple(reversed(figures)))
-    return Cost(points=tuple(zip(figures[::2], figures[1::2], strict=True)))

@@ -4,8 +4,13 @@ BUS = "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin"
 GEN = "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin Pc1 Pc2 Qc1min Qc1max Qc2min Qc2max"
 BRANCH = "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax"
 GENCOST = "model startup shutdown n"
+DC_LINE = "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1"
 DC_BUS = "busdc_i grid Pdc Vdc basekVdc Vdcmax Vdcmin Cdc"
 DC_BRANCH = "fbusdc tbusdc r l c rateA rateB rateC status"
+DC_UNIT = (
+    "gen_bus pgdcset vgdc mBase gen_status pmax pmin control_type droop_const "
+    "quadratic_cost linear_cost idle_cost"
+)
 CONVERTER = (
     "busdc_i busac_i type_dc type_ac P_g Q_g islcc Vtar rtf xtf transformer tm bf filter rc xc "
     "reactor basekVac Vmmax Vmmin Imax status LossA LossB LossCrec LossCinv droop Pdcset Vdcset "

@@ -6,9 +6,11 @@ from math import inf, sqrt
 from gridhelm.models.grid.elements import (
     AcControl,
     Converter,
+    Cost,
     DcBus,
     DcControl,
     DcLine,
+    DcUnit,
     Grid,
     Station,
 )
@@ -40,10 +42,12 @@ def with_dc(grid: Grid, file: CaseFile) -> Grid:
     for number, row in enumerate(file.rows("convdc", columns.CONVERTER), start=1):
         station = _station(row, grid.base_mva, dc_kv.get(row.whole("busdc_i"), 0.0), int(poles))
         converters.append(row.gave(_converter(row, f"vsc{number}", station, grid.base_mva)))
+    units = [row.gave(_unit(row, grid.base_mva)) for row in file.rows("gendc", columns.DC_UNIT)]
     return replace(
         grid,
         dc_buses=buses,
         dc_lines=tuple(x for x in lines if x.in_service or {x.from_bus, x.to_bus} <= dc_kv.keys()),
+        dc_units=tuple(unit for unit in units if unit.in_service or unit.dc_bus in dc_kv),
         converters=tuple(
             c for c in converters if c.in_service or (c.bus in ac_buses and c.dc_bus in dc_kv)
         ),
@@ -74,10 +78,31 @@ def _line(row: Row, poles: int) -> DcLine:
     )
 
 
+def _unit(row: Row, base_mva: float) -> DcUnit:
+    bus, control = row.whole("gen_bus"), DC_CONTROLS[row.whole("control_type", (1, 2, 3))]
+    cost = tuple(row.get(f"{term}_cost", 0.0) for term in ("idle", "linear", "quadratic"))
+    return DcUnit(
+        name=row.file.unique(f"gdc{bus}"),
+        dc_bus=bus,
+        dc_control=control,
+        p_mw=row["pgdcset"],
+        vdc_pu=row["vgdc"] or 1.0,
+        # Only PowerModelsACDC has this table, so its unit holds: pu volts per pu of power.
+        droop_pu_per_mw=row["droop_const"] / base_mva if control is DcControl.DROOP else inf,
+        p_min_mw=row["pmin"],
+        p_max_mw=row["pmax"],
+        cost=Cost(coefficients=cost) if any(cost) else None,
+        in_service=row["gen_status"] > 0,
+    )
+
+
 def _converter(row: Row, name: str, station: Station, base_mva: float) -> Converter:
     in_service = row["status"] > 0
     if in_service and row.get("islcc", 0.0):
-        row.refuse(f"{name} is line-commutated (islcc = 1), which gridhelm does not model")
+        row.refuse(
+            f"{name} is line-commutated (islcc = 1), which gridhelm does not model without data on "
+            "its bridges; set its status to 0, and describe it in a site file's [lccs] table"
+        )
     in_droop = bool(row.get("acq_droop", 0.0))
     ac_control = AC_CONTROLS[row.whole("type_ac", tuple(AC_CONTROLS))]
     dc_control = DC_CONTROLS[row.whole("type_dc", tuple(DC_CONTROLS))]

@@ -15,8 +15,8 @@ from gridhelm.models.text import read_text
 Record = TypeVar("Record")
 
 _ALIASES = {"dcbus": "busdc", "dcconv": "convdc", "dcbranch": "branchdc"}
-_AC_TABLES = ("bus", "gen", "branch", "gencost")
-_MODELLED = ("baseMVA", "dcpol", *_AC_TABLES, *_ALIASES, *_ALIASES.values())
+_AC_TABLES = ("bus", "gen", "branch", "gencost", "dcline", "dclinecost")
+_MODELLED = ("baseMVA", "dcpol", "gendc", *_AC_TABLES, *_ALIASES, *_ALIASES.values())
 _LABELS = ("version", "areas", "zones", "bus_name", "branch_names", "gentype", "genfuel")
 
 # What each table holds, and where its status stands if no column is named so.
@@ -24,8 +24,6 @@ _NOT_MODELLED = {
     "pst": ("controlled phase shifters", 9),
     "sssc": ("series compensators", 9),
     "storage": ("storage units", 16),
-    "gendc": ("DC generators", None),
-    "dcline": ("two-terminal DC lines", 2),
     "switch": ("switches", 6),
     "im": ("induction machines", None),
     "bus3p": ("three-phase buses", None),

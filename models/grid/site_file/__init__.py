@@ -1,17 +1,18 @@
 """site.toml: a case, and all that a control room adds to it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from gridhelm.models.errors import InputError
-from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.elements import Grid, LccRole
 from gridhelm.models.grid.matpower import read_case
 from gridhelm.models.grid.site import BackOff, PlantModel, Site, Timing
 from gridhelm.models.grid.site_file import operation
 from gridhelm.models.grid.site_file.axes import axes
 from gridhelm.models.grid.site_file.channels import channels
 from gridhelm.models.grid.site_file.document import Document, stated
-from gridhelm.models.grid.site_file.equipment import equipped, is_wired
+from gridhelm.models.grid.site_file.equipment import LEAST_ANGLE_DEG, equipped, is_wired
 from gridhelm.models.grid.site_file.points import load_groups, points
 from gridhelm.models.grid.site_file.schema import GridFile, SiteFile
 from gridhelm.models.grid.topology import energised
@@ -36,7 +37,7 @@ def read_site(path: Path) -> Site:
     telemetry = points(live, groups, commands, file, document)
     site = Site(
         name=file.name,
-        grid=replace(grid, name=file.name, warnings=(*grid.warnings, *_warnings(file))),
+        grid=replace(grid, name=file.name, warnings=(*grid.warnings, *_warnings(grid, file))),
         margin=file.margin,
         ratings_under_stress=file.ratings_under_stress,
         points=tuple(telemetry.values()),
@@ -93,7 +94,10 @@ def _timing(file: SiteFile, document: Document) -> Timing:
     return timing
 
 
-def _warnings(file: SiteFile) -> list[str]:
-    if file.margin <= 1:
-        return []
-    return [f"margin is a fraction: {file.margin:g} asks for {100 * file.margin:g} % more load"]
+def _warnings(grid: Grid, file: SiteFile) -> Iterator[str]:
+    if file.margin > 1:
+        yield f"margin is a fraction: {file.margin:g} asks for {100 * file.margin:g} % more load"
+    safe_deg = LEAST_ANGLE_DEG[LccRole.INVERTER]
+    for lcc in grid.lccs:
+        if lcc.in_service and lcc.role is LccRole.INVERTER and lcc.angle_min_deg < safe_deg:
+            yield f"{lcc.name}: an angle_min_deg below {safe_deg:g} invites commutation failure"

@@ -9,7 +9,10 @@ from gridhelm.models.grid.elements import (
     Converter,
     DcBus,
     DcControl,
+    DcTerminal,
     Grid,
+    Lcc,
+    LccRole,
     Source,
     Statcom,
     Svc,
@@ -19,19 +22,21 @@ from gridhelm.models.grid.elements import (
 from gridhelm.models.grid.site import Channel, Setting
 from gridhelm.models.grid.site_file.document import Document, suggestion
 from gridhelm.models.grid.site_file.equipment import KINDS, key_of
-from gridhelm.models.grid.site_file.operation import is_commanded
+from gridhelm.models.grid.site_file.operation import devices, is_commanded
 from gridhelm.models.grid.site_file.schema import SiteFile
 
 DEFAULT_GATEWAY = "main"
-POWER_DECIMALS, VOLTAGE_DECIMALS = 3, 5
+POWER_DECIMALS = 3
 WIDEST_VOLTAGE_PU = 0.5, 1.5
 
 # Default ramps: of a voltage, and of a power as a fraction of its largest value.
 VOLTAGE_RAMP_PU_PER_S = 0.005
 UNIT_RAMP_PER_S = 0.005
 ELECTRONIC_RAMP_PER_S = 0.1
+TAP_RAMP_PER_S = 0.002  # of the highest tap: a step of 1.25 % in about six seconds
 
 VOLTAGES = (Setting.AC_VOLTAGE, Setting.DC_VOLTAGE)
+_DECIMALS = {Setting.AC_VOLTAGE: 5, Setting.DC_VOLTAGE: 5, Setting.TAP: 4}
 _AC_SETTINGS = {
     AcControl.VOLTAGE: (Setting.AC_VOLTAGE,),
     AcControl.Q: (Setting.REACTIVE_POWER,),
@@ -50,32 +55,36 @@ _RAMP_KEYS = {
     Setting.REACTIVE_POWER: "ramp_mvar_per_s",
     Setting.AC_VOLTAGE: "ramp_pu_per_s",
     Setting.DC_VOLTAGE: "ramp_pu_per_s",
+    Setting.TAP: "ramp_tap_per_s",
 }
 
 
 def channels(grid: Grid, file: SiteFile, document: Document) -> Iterator[Channel]:
-    devices = [
+    commanded = [
         source
-        for source in grid.sources
+        for source in devices(grid)
         if (is_commanded(source, file) if isinstance(source, Unit) else source.in_service)
     ]
     gateway_of = _gateways(grid, file, document)
     buses = {bus.id: bus for bus in grid.buses}
     dc_buses = {bus.id: bus for bus in grid.dc_buses}
-    for device in devices:
+    for device in commanded:
         table, name = key_of(device)
         for setting in _settings(device):
-            if setting is Setting.DC_VOLTAGE and isinstance(device, Converter):
+            if setting is Setting.DC_VOLTAGE and isinstance(device, DcTerminal):
                 low, high = _voltage_range(dc_buses.get(device.dc_bus))
             elif setting is Setting.AC_VOLTAGE:
                 low, high = _voltage_range(buses.get(device.bus))
+            elif setting is Setting.TAP and isinstance(device, Lcc):
+                low, high = device.tap_min, device.tap_max
             else:
-                low, high = power_range(device, setting, grid.base_mva)
+                low, high = power_range(device, setting, grid)
             if not (isfinite(low) and isfinite(high)):
                 keys = "p_min_mw and p_max_mw" if "mw" in setting else "q_min_mvar and q_max_mvar"
+                keys = "current_max_ka" if isinstance(device, Lcc) else keys
                 document.refuse((table, name, setting), f"is commanded, so it needs finite {keys}")
                 low = high = 0.0
-            decimals = VOLTAGE_DECIMALS if setting in VOLTAGES else POWER_DECIMALS
+            decimals = _DECIMALS.get(setting, POWER_DECIMALS)
             ramp = getattr(getattr(file, table).get(name), _RAMP_KEYS[setting], None)
             low, high = _in_whole_steps(low, high, 10**decimals)
             yield Channel(
@@ -89,7 +98,7 @@ def channels(grid: Grid, file: SiteFile, document: Document) -> Iterator[Channel
             )
 
 
-def power_range(device: Source, setting: Setting, base_mva: float) -> tuple[float, float]:
+def power_range(device: Source, setting: Setting, grid: Grid) -> tuple[float, float]:
     reactive = setting is Setting.REACTIVE_POWER
     match device:
         case Unit() if reactive:
@@ -98,10 +107,14 @@ def power_range(device: Source, setting: Setting, base_mva: float) -> tuple[floa
             return device.p_min_mw, device.p_max_mw
         case WindFarm():
             return 0.0, device.rating_mw
+        case Lcc():
+            pole_kv = sum(bus.base_kv for bus in grid.dc_buses if bus.id == device.dc_bus)
+            most_mw = device.current_max_ka * device.poles * pole_kv
+            return (0.0, most_mw) if device.role is LccRole.INVERTER else (-most_mw, 0.0)
         case Svc() if reactive:
             return device.b_min_mvar, device.b_max_mvar
         case Converter(station=station) | Statcom(station=station):
-            rating_mva = station.current_max_pu * base_mva
+            rating_mva = station.current_max_pu * grid.base_mva
             if reactive:
                 return max(station.q_min_mvar, -rating_mva), min(station.q_max_mvar, rating_mva)
             return max(station.p_min_mw, -rating_mva), min(station.p_max_mw, rating_mva)
@@ -115,6 +128,10 @@ def _settings(device: Source) -> tuple[Setting, ...]:
             return Setting.POWER, *reactive
         case Converter():
             return *_DC_SETTINGS[device.dc_control], *reactive
+        case Lcc():
+            return *_DC_SETTINGS[device.dc_control], Setting.TAP
+        case WindFarm(ac_control=AcControl.VOLTAGE):
+            return Setting.WIND_LIMIT, Setting.AC_VOLTAGE
         case WindFarm():
             return (Setting.WIND_LIMIT,)
     return reactive
@@ -134,12 +151,14 @@ def _in_whole_steps(low: float, high: float, steps: int) -> tuple[float, float]:
 def _default_ramp(device: Source, setting: Setting, largest: float) -> float:
     if setting in VOLTAGES:
         return VOLTAGE_RAMP_PU_PER_S
+    if setting is Setting.TAP:
+        return largest * TAP_RAMP_PER_S
     slow = isinstance(device, Unit) and setting is Setting.POWER
     return round(max(largest, 10.0) * (UNIT_RAMP_PER_S if slow else ELECTRONIC_RAMP_PER_S), 6)
 
 
 def _gateways(grid: Grid, file: SiteFile, document: Document) -> dict[str, str]:
-    known = {source.name for source in grid.sources}
+    known = {source.name for source in devices(grid)}
     gateway_of: dict[str, str] = {}
     for gateway, entry in file.gateways.items():
         causes = []

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -160,9 +160,12 @@ def _cause(details: ErrorDetails, key: Key, schema: type[Table]) -> str:
 
 
 def _keys_under(key: Key, schema: type[Table]) -> Iterable[str]:
-    if not key:
-        return schema.model_fields
-    table: Any = schema.model_fields[key[0]].annotation
-    if len(key) > 1:
-        table = get_args(table)[1]
-    return list((get_args(table) or (table,))[0].model_fields)
+    table: Any = schema
+    for part in key:
+        if get_origin(table) is dict:
+            table = get_args(table)[1]
+        else:
+            table = table.model_fields[part].annotation
+        if get_origin(table) not in (None, dict):  # annotated, or optional
+            table = get_args(table)[0]
+    return list(table.model_fields)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from math import inf
 from typing import Any
 
 from gridhelm.models.grid.elements import (
@@ -12,7 +13,10 @@ from gridhelm.models.grid.elements import (
     Cost,
     DcBus,
     DcLine,
+    Dfig,
     Grid,
+    Lcc,
+    LccRole,
     Load,
     Shunt,
     Statcom,
@@ -26,6 +30,7 @@ from gridhelm.models.grid.site_file.schema import (
     BusTable,
     FarmTable,
     GridFile,
+    LccTable,
     StationTable,
     Table,
     UnitTable,
@@ -34,6 +39,7 @@ from gridhelm.models.grid.site_file.schema import (
 from gridhelm.models.grid.validation import Record, faults
 
 NOMINAL_WIND = 0.4  # of a farm's rating
+LEAST_ANGLE_DEG = {LccRole.RECTIFIER: 5.0, LccRole.INVERTER: 15.0}
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +57,9 @@ KINDS = {
     "units": _Kind(Unit, ("bus", "p_max_mw", "q_min_mvar", "q_max_mvar")),
     "converters": _Kind(Converter, ("bus", "dc_bus", "rating_mva")),
     "statcoms": _Kind(Statcom, ("bus", "rating_mva")),
+    "lccs": _Kind(
+        Lcc, ("bus", "dc_bus", "role", "bridges", "commutation_ohm", "tap", "tap_min", "tap_max")
+    ),
     "svcs": _Kind(Svc, ("bus", "b_min_mvar", "b_max_mvar")),
     "farms": _Kind(WindFarm, ("bus", "rating_mw")),
 }
@@ -59,10 +68,10 @@ _TABLE_OF = {kind.record: table for table, kind in KINDS.items()}
 
 def key_of(record: Record) -> Key:
     """Where a record is, or would be, described in a site file."""
-    if isinstance(record, Grid):
-        return ("case",)
     if isinstance(record, Load | Shunt):
         return "buses", str(record.bus)
+    if isinstance(record, Grid) or type(record) not in _TABLE_OF:
+        return ("case",)
     name = str(record.id) if isinstance(record, Bus | DcBus) else record.name
     return _TABLE_OF[type(record)], name
 
@@ -100,6 +109,7 @@ def is_wired(document: Document) -> bool:
         "to_bus",
         "in_service",
         "dc_control",
+        "ac_control",  # an LCC needs another device to hold its voltage
     )
     wiring += tuple(key for kind in KINDS.values() for key in kind.needs)
     return not any(
@@ -176,6 +186,11 @@ def _values(entry: Table, record: type, old: Any, base_mva: float) -> dict[str, 
         values["cost"] = Cost(coefficients=tuple(entry.cost))
     if isinstance(entry, FarmTable) and old is None:
         values.setdefault("available_mw", NOMINAL_WIND * values["rating_mw"])
+    if isinstance(entry, FarmTable) and entry.dfig:
+        values["dfig"] = Dfig(**stated(entry.dfig, Dfig))
+        values = {"q_min_mvar": -inf, "q_max_mvar": inf} | values
+    if isinstance(entry, LccTable) and entry.role:
+        values.setdefault("angle_min_deg", LEAST_ANGLE_DEG[entry.role])
     if isinstance(entry, StationTable):
         station = (
             typical_station(entry.rating_mva, base_mva, with_dc=record is Converter)

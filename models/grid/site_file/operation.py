@@ -4,12 +4,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import isfinite
 
-from gridhelm.models.grid.elements import AcControl, Converter, DcControl, Grid, Unit
+from gridhelm.models.grid.elements import (
+    AcControl,
+    DcControl,
+    DcTerminal,
+    DcUnit,
+    Grid,
+    Lcc,
+    LinkEnd,
+    Source,
+    Unit,
+)
 from gridhelm.models.grid.site import Redispatch, WindRule
 from gridhelm.models.grid.site_file.document import Document, stated
 from gridhelm.models.grid.site_file.equipment import key_of
 from gridhelm.models.grid.site_file.schema import SiteFile, UnitTable
-from gridhelm.models.grid.topology import HOLDS_DC_VOLTAGE, dc_grids
+from gridhelm.models.grid.topology import HOLDS_DC_VOLTAGE, ac_islands, dc_grids
 from gridhelm.models.grid.validation import rated_current_pu
 
 HEADROOM = 0.05  # of a farm's rating
@@ -19,6 +29,11 @@ _ONLY_WHEN_COMMANDED = (
     *("schedule_mw", "up_mw", "down_mw", "price"),
     *("ramp_mw_per_s", "ramp_mvar_per_s", "ramp_pu_per_s"),
 )
+
+
+def devices(grid: Grid) -> list[Source]:
+    """The sources that a site describes. A case's links run as the case has them."""
+    return [source for source in grid.sources if not isinstance(source, LinkEnd)]
 
 
 def is_commanded(unit: Unit, file: SiteFile) -> bool:
@@ -91,8 +106,16 @@ def check_supply(grid: Grid, live: Grid, document: Document) -> None:
         document.refuse(("units",), "no unit is in service, so nothing is energised")
         return
     energised = {source.name: source for source in live.sources}
-    for source in (source for source in grid.sources if source.in_service):
-        if source.name not in energised:
+    island = ac_islands(grid)
+    regulated = {island.get(source.bus) for source in grid.sources if _regulates(source)}
+    for source in (source for source in devices(grid) if source.in_service):
+        if isinstance(source, Lcc) and island.get(source.bus) not in regulated:
+            document.refuse(
+                key_of(source),
+                f"has no voltage to commutate against at bus {source.bus}; "
+                'give a farm, STATCOM or unit in its island ac_control = "vac"',
+            )
+        elif source.name not in energised:
             document.refuse(
                 key_of(source),
                 f"is not energised: no unit feeds bus {source.bus} or its DC grid, directly or "
@@ -101,10 +124,19 @@ def check_supply(grid: Grid, live: Grid, document: Document) -> None:
         elif energised[source.name].ac_control is not source.ac_control:
             cause = "must be vac, because this is the reference of its island"
             document.refuse((*key_of(source), "ac_control"), cause)
-    _check_dc_voltage_held(grid, [c for c in grid.converters if c.name in energised], document)
+    terminals = [terminal for terminal in grid.dc_terminals if terminal.name in energised]
+    _check_dc_voltage_held(
+        grid, [*terminals, *(u for u in grid.dc_units if u.in_service)], document
+    )
 
 
-def _check_dc_voltage_held(grid: Grid, converters: list[Converter], document: Document) -> None:
+def _regulates(source: Source) -> bool:
+    return source.in_service and source.ac_control is AcControl.VOLTAGE
+
+
+def _check_dc_voltage_held(
+    grid: Grid, converters: list[DcTerminal | DcUnit], document: Document
+) -> None:
     dc_grid = dc_grids(grid)
     settled = {dc_grid[c.dc_bus] for c in converters if c.dc_control in HOLDS_DC_VOLTAGE}
     for converter in converters:

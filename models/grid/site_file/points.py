@@ -104,7 +104,7 @@ def _required(live: Grid, groups: Sequence[LoadGroup], file: SiteFile) -> Iterat
         span = _scaled(LOAD_RANGE, total)
         yield _point(f"load.{group.name}_mw", Quantity.LOAD, group.name, total, span)
     for unit in (unit for unit in live.units if not is_commanded(unit, file)):
-        name, span = unit.name, _power_span(unit, live.base_mva)
+        name, span = unit.name, _power_span(unit, live)
         yield _point(f"{name}.p_mw", Quantity.UNIT_POWER, name, unit.p_mw, span)
         if unit.ac_control is not AcControl.Q:
             span = HELD_VOLTAGE_PU
@@ -118,6 +118,7 @@ def _optional(live: Grid, channels: Sequence[Channel]) -> Iterator[Point]:
         low, high = channel.minimum, channel.maximum
         nominal = min(max(getattr(devices[channel.device], channel.setting), low), high)
         span = ANY_VOLTAGE_PU if channel.setting in VOLTAGES else _widened(low, high)
+        span = (0.0, 2 * high) if channel.setting is Setting.TAP else span
         yield _point(f"{channel.name}.readback", Quantity.READ_BACK, channel.name, nominal, span)
     for bus in live.buses:
         name = f"bus{bus.id}.vm_pu"
@@ -125,29 +126,29 @@ def _optional(live: Grid, channels: Sequence[Channel]) -> Iterator[Point]:
     commanded = {channel.device for channel in channels}
     nominal_mw = {farm.name: farm.available_mw for farm in live.farms}
     nominal_mw |= {unit.name: unit.p_mw for unit in live.units}
-    nominal_mw |= {converter.name: converter.p_mw for converter in live.converters}
+    nominal_mw |= {converter.name: converter.p_mw for converter in live.dc_terminals}
     for name in (name for name in devices if name in commanded and name in nominal_mw):
-        span = _power_span(devices[name], live.base_mva)
+        span = _power_span(devices[name], live)
         yield _point(f"{name}.measured_p_mw", Quantity.POWER, name, nominal_mw[name], span)
 
 
 def _point(
     name: str, quantity: Quantity, subject: str, nominal: float, span: tuple[float, float]
 ) -> Point:
-    suffix = name.removesuffix(".readback").rpartition("_")[2]
+    suffix = name.removesuffix(".readback").rpartition(".")[2].rpartition("_")[2]
     return Point(
         name=name,
         quantity=quantity,
         subject=subject,
-        unit={"mw": "MW", "mvar": "Mvar", "pu": "pu"}[suffix],
+        unit={"mw": "MW", "mvar": "Mvar", "pu": "pu", "tap": "pu"}[suffix],
         nominal=nominal,
         minimum=min(span[0], nominal),
         maximum=max(span[1], nominal),
     )
 
 
-def _power_span(device: Source, base_mva: float) -> tuple[float, float]:
-    return _widened(*power_range(device, Setting.POWER, base_mva))
+def _power_span(device: Source, grid: Grid) -> tuple[float, float]:
+    return _widened(*power_range(device, Setting.POWER, grid))
 
 
 def _widened(low: float, high: float) -> tuple[float, float]:

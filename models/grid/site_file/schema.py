@@ -8,10 +8,11 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from gridhelm.models.grid.elements import AcControl, DcControl
+from gridhelm.models.grid.elements import AcControl, DcControl, LccRole
 
 FORMAT = 1
 MAX_AXIS_VALUES = 1000
+MAX_BRIDGES = 100
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 
@@ -161,15 +162,53 @@ class ConverterTable(StationTable, ActivePower):
     dead_band_pu: NotNegative | None = None
 
 
+class LccTable(Table):
+    bus: BusNumber | None = None
+    dc_bus: BusNumber | None = None
+    in_service: bool | None = None
+    role: Annotated[LccRole, Field(strict=False)] | None = None
+    dc_control: Annotated[DcControl, Field(strict=False)] | None = None
+    p_mw: Number | None = None
+    vdc_pu: Voltage | None = None
+    bridges: Annotated[int, Field(ge=1, le=MAX_BRIDGES)] | None = None
+    poles: Annotated[int, Field(ge=1, le=2)] | None = None
+    commutation_ohm: NotNegative | None = None
+    filter_mvar: NotNegative | None = None
+    tap: Positive | None = None
+    tap_min: Positive | None = None
+    tap_max: Positive | None = None
+    angle_min_deg: NotNegative | None = None
+    angle_max_deg: Positive | None = None
+    current_min_ka: NotNegative | None = None
+    current_max_ka: Positive | None = None
+    ramp_mw_per_s: Positive | None = None
+    ramp_pu_per_s: Positive | None = None
+    ramp_tap_per_s: Positive | None = None
+
+
 class SvcTable(RegulatorTable):
     b_min_mvar: Number | None = None
     b_max_mvar: Number | None = None
 
 
+class DfigTable(Table):
+    magnetising_x_pu: Positive | None = None
+    stator_x_pu: Positive | None = None
+    slip_min: Number | None = None
+    rotor_current_max_pu: Positive | None = None
+    stator_current_max_pu: Positive | None = None
+
+
+def _switch_as_table(value: object) -> object:
+    return ({} if value else None) if isinstance(value, bool) else value
+
+
 class FarmTable(DeviceTable, ReactiveLimits):
+    dfig: Annotated[DfigTable | None, BeforeValidator(_switch_as_table)] = None
     rating_mw: Positive | None = None
     available_mw: NotNegative | None = None
     ramp_mw_per_s: Positive | None = None
+    ramp_pu_per_s: Positive | None = None
     headroom_mw: NotNegative | None = None
     fallback_mw: NotNegative | None = None
 
@@ -238,6 +277,7 @@ class GridFile(Table):
     units: dict[Name, UnitTable] = Field(default_factory=dict)
     converters: dict[Name, ConverterTable] = Field(default_factory=dict)
     statcoms: dict[Name, StationTable] = Field(default_factory=dict)
+    lccs: dict[Name, LccTable] = Field(default_factory=dict)
     svcs: dict[Name, SvcTable] = Field(default_factory=dict)
     farms: dict[Name, FarmTable] = Field(default_factory=dict)
 

@@ -16,12 +16,9 @@ from gridhelm.models.grid.network import compile_network
 from tests.support.small_case import CASE, case_file
 
 NOT_MODELLED = {
-    "case3": "dcline",
     "case5_2grids_uc_hvdc_strg": "storage",
     "fcuc_test": "storage",
     "rocof_test": "storage",
-    "case5_acdc_gendc": "gendc",
-    "case5_acdc_gendc_droop": "gendc",
     "case5_acdc_pst_3_grids": "pst",
     "case5_acdc_sssc_3_grids": "sssc",
     "case5_lcc": "islcc",
@@ -119,7 +116,7 @@ def test_droops_take_their_own_columns(reference_data):
         [("20 5 ", "30 - 10 sqrt(25) "), ("-90", "-9*10"), ("1.03", "103d-2")],
         [("mpc.gen =", "mpc.bus_name = {'a]%';'it''s (';\n\"b}...\"};\nmpc.gen =")],
         [("20 5 0;", "20 5;")],
-        [("mpc.dcpol = 2;", "mpc.dcline = [1 2 0 5];\nmpc.storage = [];")],
+        [("mpc.dcpol = 2;", "mpc.switch = [1 2 0 5 0 0 0];\nmpc.storage = [];")],
         [("mpc.dcpol = 2;", "if 0\n k = find(x(end));\n if 1, end\nelse\n mpc.dcpol = 2;\nend")],
         [("3 1 60", "3 1 30"), ("mpc.dcpol", "define_constants\nmpc.bus(3, PD) = 60; mpc.dcpol")],
         [("0 0 1;\n];\n", "0 0 1;\n 2 9 1 0 0 0 0 0 0;\n];\nend\n")],

@@ -138,7 +138,7 @@ def test_an_impossible_load_is_never_verified_and_is_an_alarm(rig, nominal, site
     with feeding(rig.listener, nominal | {"load.total_mw": min(most_mw, 560.0)}):
         wait_until(lambda: ("no_secure_solution", "") in rig.daemon.alarms())
         assert not rig.next(MAIN)["verified"]
-    assert rig.daemon.metric("solves_total", result="no_solution") >= 1
+        wait_until(lambda: rig.daemon.metric("solves_total", result="no_solution"))
     with feeding(rig.listener, nominal):
         rig.next(ALARMS, name="no_secure_solution", state="cleared")
 

@@ -5,7 +5,7 @@ from importlib import import_module
 
 from gridhelm.cli.output import print_table
 
-NAMES = ("decisions", "daemon", "scenarios")
+NAMES = ("decisions", "daemon", "scenarios", "pglib")
 
 
 def main(names: list[str]) -> None:

@@ -13,7 +13,7 @@ _OBJECTIVE_SHARE = 1e-4
 def elastic(problem: Problem) -> Problem:
     """Least sum of the amounts by which limits are passed. A plain sum keeps them few."""
     rules: list[Rule] = []
-    objective = _APPARENT_LOSS_PRICE * _apparent_losses(problem)
+    objective: cp.Expression = _APPARENT_LOSS_PRICE * _apparent_losses(problem)
     objective += _OBJECTIVE_SHARE * problem.objective / problem.price
     for rule in problem.rules:
         if isinstance(rule, Limit):

@@ -38,7 +38,8 @@ class ConicFlow:
 def conic_flow(network: Network, q_limits: QLimits) -> ConicFlow:
     """Solve again while a regulator switches, or a limit that it sits at moves with the state."""
     regulation = Regulation(network, q_limits)
-    limited, seen, one_at_a_time = regulation.initial, set(), False
+    limited, one_at_a_time = regulation.initial, False
+    seen: set[tuple[int, ...]] = set()
     pinned_q = np.where(np.isfinite(network.sources.q_max), network.sources.q_max, 0.0)
     for _ in range(_MAX_SWITCH_ROUNDS):
         flow = _solve(network, regulation, limited, pinned_q)
@@ -70,7 +71,13 @@ def _solve(
         q=np.where(pinned, pinned_q, network.settings.q),
         vac=network.settings.vac[regulation.setpoint_of],
     )
-    scope = Scope(network=controlled, freedom=freedom, present=controlled, stressed=controlled)
+    scope = Scope(
+        network=controlled,
+        freedom=freedom,
+        present=controlled,
+        stressed=controlled,
+        dc_units_free=False,
+    )
     dispatch = Dispatch(scope, settings)
     sharing = _sharing(dispatch.present.q, regulation.laws(limited)[0], pinned)
     program = Program(unlimited(dispatch.problem(cp.Constant(0.0), [sharing])))
@@ -95,7 +102,10 @@ def _pinned(network: Network, side: Floats) -> Mask:
 
 
 def _controlled(network: Network, pinned: Mask) -> Network:
-    """Pinned regulators hold their Q, and the others their voltage, whatever their range."""
+    """Pinned regulators hold their Q, and the others their voltage, whatever their range.
+
+    Limits that the devices' models build into their equations are taken away too.
+    """
     sources, stations = network.sources, network.stations
     far, far_valve = np.full_like(sources.q_max, np.inf), np.full_like(stations.q_max, np.inf)
     sources = replace(
@@ -106,7 +116,9 @@ def _controlled(network: Network, pinned: Mask) -> Network:
         q_max=far,
     )
     stations = replace(stations, q_min=-far_valve, q_max=far_valve, valve_vmax=far_valve)
-    return replace(network, sources=sources, stations=stations)
+    lccs = replace(network.lccs, angle_min=np.zeros_like(network.lccs.angle_min))
+    dfigs = replace(network.dfigs, source=network.dfigs.source[:0])
+    return replace(network, sources=sources, stations=stations, lccs=lccs, dfigs=dfigs)
 
 
 def _sharing(q: cp.Expression, law: Law, pinned: Mask) -> cp.Constraint:

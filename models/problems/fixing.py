@@ -7,16 +7,17 @@ from math import isfinite, nan
 import cvxpy as cp
 import numpy as np
 
-from gridhelm.models.conic.controls import VAC, VDC, P, Q, in_use
+from gridhelm.models.arrays import Mask
+from gridhelm.models.conic.controls import TAP, VAC, VDC, P, Q, in_use
 from gridhelm.models.conic.parts import Rule
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.elements import DcControl
 from gridhelm.models.grid.network import Network, Settings
 from gridhelm.models.problems.dispatch import Dispatch, Scope
 
-_ROWS = {"p_mw": P, "q_mvar": Q, "vac_pu": VAC, "vdc_pu": VDC}
-_FIELDS = {P: "p", Q: "q", VAC: "vac", VDC: "vdc"}
-_KINDS = ("units", "converters", "statcoms", "svcs", "farms")
+_ROWS = {"p_mw": P, "q_mvar": Q, "vac_pu": VAC, "vdc_pu": VDC, "tap": TAP}
+_FIELDS = {P: "p", Q: "q", VAC: "vac", VDC: "vdc", TAP: "tap"}
+_KINDS = ("units", "converters", "lccs", "statcoms", "svcs", "farms")
 _HIGHEST_PU = 2.0
 
 # The value in per unit for a row of the table of setpoints and a source.
@@ -43,39 +44,45 @@ def read_fixes(texts: Iterable[str], network: Network, stated: Settings) -> Fixe
             value = float(getattr(stated, _FIELDS[row])[source])
             if request.value is not None:
                 value = request.value / (network.base_mva if row in (P, Q) else 1.0)
-            if row in (VAC, VDC) and not 0 < value <= _HIGHEST_PU:
-                raise request.fault(f"a voltage must be above 0 and at most {_HIGHEST_PU:g} pu")
+            if row not in (P, Q) and not 0 < value <= _HIGHEST_PU:
+                raise request.fault(
+                    f"a voltage or tap must be above 0 and at most {_HIGHEST_PU:g} pu"
+                )
             fixes[row, source] = value
     return fixes
 
 
-def fixed_dispatch(scope: Scope, conditions: Settings, fixes: Fixes) -> tuple[Dispatch, list[Rule]]:
-    """A setpoint that the device's control mode reads is held; any other binds the present state.
-
-    So does the power of a farm or a commanded unit, which could else leave its setpoint.
-    """
+def with_fixes(scope: Scope, conditions: Settings, fixes: Fixes) -> tuple[Scope, Settings]:
+    """Hold each fixed setpoint that a control mode reads. `fixed_readings` binds the others."""
     scope = replace(
         scope,
         network=_in_modes(scope.network, fixes),
         present=_in_modes(scope.present, fixes),
         stressed=_in_modes(scope.stressed, fixes),
     )
-    sources, holdable = scope.network.sources, in_use(scope.network)
-    holdable[P, sources.units] = ~scope.freedom.free[P, sources.units]
-    holdable[P, sources.farms] = False
-    free, values = scope.freedom.free.copy(), {f: getattr(conditions, f) for f in _FIELDS.values()}
-    values = {field: column.copy() for field, column in values.items()}
+    holdable, free = _holdable(scope), scope.freedom.free.copy()
+    values = {field: getattr(conditions, field).copy() for field in _FIELDS.values()}
     for (row, source), value in fixes.items():
-        free[row, source] = not holdable[row, source]
         if holdable[row, source]:
-            values[_FIELDS[row]][source] = value
-    scope = replace(scope, freedom=replace(scope.freedom, free=free))
-    dispatch = Dispatch(scope, replace(conditions, **values))
-    return dispatch, [
+            free[row, source], values[_FIELDS[row]][source] = False, value
+    return replace(scope, freedom=replace(scope.freedom, free=free)), replace(conditions, **values)
+
+
+def fixed_readings(dispatch: Dispatch, fixes: Fixes) -> list[Rule]:
+    holdable = _holdable(dispatch.scope)
+    return [
         _reading(dispatch, row, source) == (value if row in (P, Q) else value**2)
         for (row, source), value in fixes.items()
         if not holdable[row, source]
     ]
+
+
+def _holdable(scope: Scope) -> Mask:
+    """A farm's held power is what is available, and a unit whose power is held would balance."""
+    sources, holdable = scope.network.sources, in_use(scope.network)
+    holdable[P, sources.units] = ~scope.freedom.free[P, sources.units]
+    holdable[P, sources.farms] = False
+    return holdable
 
 
 def _parse(text: str, network: Network) -> _Request:
@@ -107,9 +114,9 @@ def _targets(request: _Request, network: Network) -> Iterator[tuple[int, int]]:
     spared = _reference_units(network) if is_kind else set()
     rows = [_ROWS[request.setting]] if request.setting else list(_FIELDS)
     if request.setting:
-        settable[P, sources.converters] = settable[VDC, sources.converters] = True
+        for terminals in (sources.converters, sources.lccs):
+            settable[P, terminals] = settable[VDC, terminals] = True
         settable[Q] = settable[VAC] = True
-        settable[Q, sources.lccs] = False
         if not settable[rows[0], chosen].all():
             raise request.fault(f"{request.name} has no setting {request.setting}")
     for row in rows:
@@ -143,7 +150,8 @@ def _reading(dispatch: Dispatch, row: int, source: int) -> cp.Expression:
     state, network = dispatch.present, dispatch.scope.network
     reading: cp.Expression
     if row == VDC:
-        reading = state.dc.w[network.dc.converter_bus[source - network.sources.converters.start]]
+        terminal = next(t for t in network.grid.dc_terminals if t is network.grid.sources[source])
+        reading = state.dc.w[network.dc.index[terminal.dc_bus]]
     elif row == VAC:
         reading = state.w[network.sources.bus[source]]
     else:

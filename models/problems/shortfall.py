@@ -56,7 +56,7 @@ def nearest_states(dispatch: Dispatch, problem: Problem) -> tuple[list[FlowState
 
 
 def solved_from(point: Point, program: Program, dispatch: Dispatch, failed: Outcome) -> Outcome:
-    """A second try, from states that turned out to keep every limit."""
+    """A second try, from exact states that keep the limits or nearly do."""
     pairs = zip(program.relations, point.arguments, strict=True)
     own = tuple(values[: len(relation.arguments)] for relation, values in pairs)
     start = first_linearisation(program, Point(own, point.damped))

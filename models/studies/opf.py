@@ -8,17 +8,17 @@ from time import perf_counter
 
 from gridhelm.models.conic.parts import Problem
 from gridhelm.models.conic.program import Program
-from gridhelm.models.conic.sequential import Effort, Outcome, solve
+from gridhelm.models.conic.sequential import Effort
 from gridhelm.models.errors import InputError
-from gridhelm.models.flow.limits import Tolerance
-from gridhelm.models.flow.security import SecurityCheck
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.network import Settings
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.problems import objectives
-from gridhelm.models.problems.dispatch import Dispatch
-from gridhelm.models.problems.fixing import fixed_dispatch, read_fixes
+from gridhelm.models.problems.dispatch import MAX_MARGIN, Dispatch, Scope
+from gridhelm.models.problems.fixing import Fixes, fixed_readings, read_fixes, with_fixes
+from gridhelm.models.problems.saturation import Attempt, optimise
 from gridhelm.models.problems.schedule import Schedule
 from gridhelm.models.problems.scopes import case_scope, site_scope
 from gridhelm.models.problems.shortfall import (
@@ -30,11 +30,6 @@ from gridhelm.models.problems.shortfall import (
 )
 from gridhelm.models.problems.site_dispatch import nominal_conditions, site_schedule
 from gridhelm.models.studies.results import FlowResult, Status, flow_result
-
-MAX_MARGIN = 10.0
-
-# The check solves the grid afresh, so the mismatches of all buses add up at the balancing unit.
-_CHECK_TOLERANCE = Tolerance(voltage_pu=1e-4, power_pu=1e-3)
 
 
 class Objective(StrEnum):
@@ -88,12 +83,11 @@ def optimal_dispatch(
         raise InputError.at(
             "margin", f"must be a fraction from 0 to {MAX_MARGIN:g}, not {margin:g}"
         )
-    study = _formulate(subject, objective, margin, fix)
-    dispatch = study.dispatch
-    outcome, limits_to_give = _solve_or_explain(study)
+    attempt, limits_to_give = _solve_or_explain(_formulate(subject, objective, margin, fix))
+    dispatch, outcome = attempt.dispatch, attempt.outcome
     if outcome.status is Status.SOLVED:
-        state = dispatch.solution()[0]
-        flow = _solved_flow(dispatch, state, margin)
+        state = replace(dispatch.solution()[0], network=dispatch.solved_network())
+        flow = _solved_flow(dispatch, state)
     else:
         state, warnings = None, dispatch.scope.network.grid.warnings
         flow = FlowResult(status=outcome.status, reason=outcome.reason, warnings=warnings)
@@ -118,10 +112,16 @@ def optimal_dispatch(
 
 @dataclass(frozen=True, eq=False)
 class _Study:
-    dispatch: Dispatch
-    problem: Problem
+    scope: Scope
+    conditions: Settings
+    objective: Objective
+    fixes: Fixes
     model: SiteModel | None
     schedule: Schedule | None  # if the problem redispatches around one
+
+    def problem(self, dispatch: Dispatch) -> Problem:
+        problem = _problem(dispatch, self.objective, self.schedule)
+        return replace(problem, rules=[*problem.rules, *fixed_readings(dispatch, self.fixes)])
 
 
 def _formulate(
@@ -140,10 +140,9 @@ def _formulate(
         farms = tuple(replace(farm, limit_mw=farm.rating_mw) for farm in subject.farms)
         scope = case_scope(replace(subject, farms=farms), margin)
         conditions = stated = scope.network.settings
-    dispatch, held = fixed_dispatch(scope, conditions, read_fixes(fix, scope.network, stated))
+    fixes = read_fixes(fix, scope.network, stated)
     schedule = schedule if objective is Objective.CURTAILMENT else None
-    problem = _problem(dispatch, objective, schedule)
-    return _Study(dispatch, replace(problem, rules=[*problem.rules, *held]), model, schedule)
+    return _Study(*with_fixes(scope, conditions, fixes), objective, fixes, model, schedule)
 
 
 def _problem(dispatch: Dispatch, objective: Objective, schedule: Schedule | None) -> Problem:
@@ -160,40 +159,42 @@ def _problem(dispatch: Dispatch, objective: Objective, schedule: Schedule | None
     return objectives.least_curtailment_around(dispatch, schedule)
 
 
-def _solve_or_explain(study: _Study) -> tuple[Outcome, tuple[LimitToGive, ...]]:
-    """After a failure, look for the states that pass the limits least. They may pass none."""
-    dispatch, program = study.dispatch, Program(study.problem)
-    outcome = solve(program, Effort(), dispatch.is_exact)
-    if outcome.status is Status.SOLVED:
-        return outcome, ()
-    nearest = nearest_states(dispatch, study.problem)
+def _solve_or_explain(study: _Study) -> tuple[Attempt, tuple[LimitToGive, ...]]:
+    """After a failure, look for the states that pass the limits least, and try again from there."""
+    attempt = optimise(study.scope, study.conditions, study.problem, Effort())
+    failed = attempt.outcome
+    if failed.status is Status.SOLVED:
+        return attempt, ()
+    is_proven = failed.status is Status.INFEASIBLE and not failed.rounds
+    if is_proven and failed.lower_bound is not None:
+        reason = f"{failed.reason}, while regulators hold; none was found with some at a Q limit"
+        failed = replace(failed, reason=reason)
+    dispatch = Dispatch(study.scope, study.conditions)
+    problem = study.problem(dispatch)
+    nearest = nearest_states(dispatch, problem)
     if nearest is None:
-        return replace(outcome, reason=f"{outcome.reason}; nor was one found without limits"), ()
+        reason = f"{failed.reason}; no state was found with the limits lifted either"
+        return Attempt(dispatch, replace(failed, reason=reason)), ()
     states, point = nearest
     passed = passed_limits(dispatch, states)
     if study.model:
         passed += passed_ranges(study.model, study.schedule, states[0])
-    if passed or not outcome.rounds:
-        return outcome, tuple(passed)
-    return solved_from(point, program, dispatch, outcome), ()
+    if not is_proven:
+        again = solved_from(point, Program(problem), dispatch, failed)
+        if again.status is Status.SOLVED or not passed:
+            return Attempt(dispatch, again), ()
+    return Attempt(dispatch, failed), tuple(passed)
 
 
-def _solved_flow(dispatch: Dispatch, state: FlowState, margin: float) -> FlowResult:
+def _solved_flow(dispatch: Dispatch, state: FlowState) -> FlowResult:
     flow, network = flow_result(state), state.network
     prices = (dispatch.prices() / network.base_mva).tolist()
     buses = (replace(bus, price_per_mwh=p) for bus, p in zip(flow.buses, prices, strict=True))
-    return replace(
-        flow, buses=tuple(buses), warnings=flow.warnings + _doubts(dispatch, state, margin)
-    )
+    return replace(flow, buses=tuple(buses), warnings=flow.warnings + _doubts(dispatch))
 
 
-def _doubts(dispatch: Dispatch, state: FlowState, margin: float) -> tuple[str, ...]:
+def _doubts(dispatch: Dispatch) -> tuple[str, ...]:
     """Both states satisfy the equations, but that does not show them to be stable."""
-    if not margin:
+    if len(dispatch.states) == 1 or (verdict := dispatch.verdict()).secure:
         return ()
-    ratings = dispatch.scope.ratings_under_stress
-    check = SecurityCheck(
-        state.network, margin, ratings_under_stress=ratings, tolerance=_CHECK_TOLERANCE
-    )
-    verdict = check.check(state.settings)
-    return () if verdict.secure else (f"the exact check fails: {verdict.reason}",)
+    return (f"the exact check fails: {verdict.reason}",)

@@ -34,8 +34,8 @@ _UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced lo
     "--fix",
     multiple=True,
     metavar="NAME[.SETTING][=VALUE]",
-    help="Hold a device's setpoints, or one of p_mw, q_mvar, vac_pu and vdc_pu. NAME may also be "
-    "units, converters, statcoms, svcs or farms. Repeat it for more.",
+    help="Hold a device's setpoints, or one of p_mw, q_mvar, vac_pu, vdc_pu and tap. NAME may "
+    "also be units, converters, lccs, statcoms, svcs or farms. Repeat it for more.",
 )
 @click.option(
     "--export",

@@ -164,3 +164,11 @@ def test_the_command_exits_1_without_a_solution_and_2_without_a_file(matpower_ca
         failed = CliRunner().invoke(cli, [command, str(heavy), "--json"])
         assert (failed.exit_code, json.loads(failed.stdout)["status"]) == (1, "not_converged")
         assert CliRunner().invoke(cli, [command, str(tmp_path / "absent.m")]).exit_code == 2
+
+
+def test_buses_without_a_base_voltage_are_solved_and_a_dead_one_named(matpower_cases):
+    grid = read_case(matpower_cases / "case14.m")
+    assert {bus.base_kv for bus in grid.buses} == {0}
+    result = power_flow(changed(changed(grid, "9-14", in_service=False), "13-14", in_service=False))
+    assert (result.status, len(result.buses)) == ("solved", 13)
+    assert "not energised and left out: bus 14" in result.warnings

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 from gridhelm.cli import cli
 from gridhelm.models.flow.newton import PowerFlow, QLimits
+from gridhelm.models.grid.elements import AcControl, Unit
 from gridhelm.models.grid.matpower import read_case
 from gridhelm.models.grid.network import compile_network
 from gridhelm.models.studies.flow import power_flow
@@ -98,3 +99,23 @@ def test_a_broken_limit_leaves_no_secure_margin_but_exit_0(matpower_cases, tmp_p
     assert printed["secure_limited_by"].startswith("bus 8: voltage 1.09 pu is above 1.06 pu")
     assert printed["weakest_buses"][0]["id"] == 14
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_curve_does_not_turn_back_wrongly_after_a_q_limit(reference, matpower_cases):
+    """MATPOWER's issue 23. Only bus 3's load grows, so the others stand as fixed injections."""
+    grid = read_case(matpower_cases / "case4gs.m")
+    loads = {load.bus: (load.p_mw, load.q_mvar) for load in grid.loads} | {4: (-1820, -1307.2)}
+    fixed = tuple(
+        Unit(name=f"load{bus}", bus=bus, p_mw=-p, q_mvar=-q, ac_control=AcControl.Q)
+        for bus, (p, q) in loads.items()
+        if bus != 3
+    )
+    regulator, slack = grid.units
+    units = (
+        replace(regulator, p_mw=300, q_min_mvar=-1e9, q_max_mvar=200),
+        replace(slack, q_max_mvar=1e9, participation=1),
+    )
+    growing = tuple(load for load in grid.loads if load.bus == 3)
+    result = loading_margin(replace(grid, units=units + fixed, loads=growing))
+    known = reference["matpower_cpf_tests"]["case4gs_issue_23"]["max_lam"]
+    assert result.collapse_margin == pytest.approx(known, abs=1e-5), result.events

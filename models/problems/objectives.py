@@ -56,7 +56,7 @@ def least_curtailment(dispatch: Dispatch) -> Problem:
 def largest_margin(dispatch: Dispatch, schedule: Schedule | None = None) -> Problem:
     """Less the MW of further load. A little waste is priced in, to decide all else."""
     network = dispatch.scope.network
-    further = dispatch.margin * abs(network.settings.load.real.sum())
+    further = dispatch.margin * network.settings.load.real.sum()
     waste = _waste(dispatch) + LOSS_PRICE * dispatch.states[-1].losses()
     limits = _redispatch_limits(dispatch, schedule) if schedule else []
     objective = network.base_mva * (_WASTE_BESIDE_MARGIN * waste - further)

@@ -36,6 +36,7 @@ class Objective(StrEnum):
     COST = "cost"
     LOSSES = "losses"
     CURTAILMENT = "curtailment"
+    MARGIN = "margin"
 
     @classmethod
     def named(cls, name: str) -> "Objective":
@@ -44,9 +45,15 @@ class Objective(StrEnum):
         return cls(name)
 
 
+_AROUND_THE_SCHEDULE = (Objective.CURTAILMENT, Objective.MARGIN)
+
+
 @dataclass(frozen=True, kw_only=True)
 class OpfResult(FlowResult):
-    """The objective and its bound are per hour for cost, else in MW; prices are per MW of load."""
+    """The objective and its bound are per hour for cost, else in MW; prices are per MW of load.
+
+    For the largest margin, the objective and its lower bound are the margin that was reached.
+    """
 
     minimised: Objective
     margin: float
@@ -78,7 +85,11 @@ def optimal_dispatch(
     is_site = isinstance(subject, Site)
     objective = objective or (Objective.CURTAILMENT if is_site else Objective.COST)
     if margin is None:
-        margin = subject.margin if isinstance(subject, Site) else 0.0
+        margin = (
+            subject.margin
+            if isinstance(subject, Site) and objective is not Objective.MARGIN
+            else 0.0
+        )
     if not (isfinite(margin) and 0 <= margin <= MAX_MARGIN):
         raise InputError.at(
             "margin", f"must be a fraction from 0 to {MAX_MARGIN:g}, not {margin:g}"
@@ -87,12 +98,14 @@ def optimal_dispatch(
     dispatch, outcome = attempt.dispatch, attempt.outcome
     if outcome.status is Status.SOLVED:
         state = replace(dispatch.solution()[0], network=dispatch.solved_network())
-        flow = _solved_flow(dispatch, state)
+        flow = _solved_flow(dispatch, state, priced=objective is not Objective.MARGIN)
     else:
         state, warnings = None, dispatch.scope.network.grid.warnings
         flow = FlowResult(status=outcome.status, reason=outcome.reason, warnings=warnings)
     value, bound, gap = outcome.objective, outcome.lower_bound, None
-    if value is not None and bound is not None:
+    if objective is Objective.MARGIN:
+        value = bound = None if state is None else (margin := dispatch.solved_margin)
+    elif value is not None and bound is not None:
         # Where the relaxation is exact, rounding could put the bound above the optimum.
         bound = min(bound, value)
         gap = (value - bound) / abs(value) if value else None
@@ -132,7 +145,7 @@ def _formulate(
         model = SiteModel(subject)
         scope, conditions = site_scope(model, margin), nominal_conditions(model)
         stated = replace(conditions, p=conditions.p.copy())
-        if fix or objective is Objective.CURTAILMENT:
+        if fix or objective in _AROUND_THE_SCHEDULE:
             schedule = site_schedule(model)
             stated.p[schedule.units] = schedule.p
     else:
@@ -141,7 +154,8 @@ def _formulate(
         scope = case_scope(replace(subject, farms=farms), margin)
         conditions = stated = scope.network.settings
     fixes = read_fixes(fix, scope.network, stated)
-    schedule = schedule if objective is Objective.CURTAILMENT else None
+    schedule = schedule if objective in _AROUND_THE_SCHEDULE else None
+    scope = replace(scope, margin_free=objective is Objective.MARGIN)
     return _Study(*with_fixes(scope, conditions, fixes), objective, fixes, model, schedule)
 
 
@@ -154,6 +168,10 @@ def _problem(dispatch: Dispatch, objective: Objective, schedule: Schedule | None
         return objectives.least_cost(dispatch)
     if objective is Objective.LOSSES:
         return objectives.least_losses(dispatch)
+    if objective is Objective.MARGIN:
+        if not dispatch.scope.network.settings.load.real.sum() > 0:
+            raise InputError.at(grid.name, "has no load to raise")
+        return objectives.largest_margin(dispatch, schedule)
     if schedule is None:
         return objectives.least_curtailment(dispatch)
     return objectives.least_curtailment_around(dispatch, schedule)
@@ -169,6 +187,9 @@ def _solve_or_explain(study: _Study) -> tuple[Attempt, tuple[LimitToGive, ...]]:
     if is_proven and failed.lower_bound is not None:
         reason = f"{failed.reason}, while regulators hold; none was found with some at a Q limit"
         failed = replace(failed, reason=reason)
+    if study.scope.margin_free:  # What fails is the least margin that was asked for.
+        study = replace(study, scope=replace(study.scope, margin_free=False))
+        is_proven = True
     dispatch = Dispatch(study.scope, study.conditions)
     problem = study.problem(dispatch)
     nearest = nearest_states(dispatch, problem)
@@ -186,9 +207,9 @@ def _solve_or_explain(study: _Study) -> tuple[Attempt, tuple[LimitToGive, ...]]:
     return Attempt(dispatch, failed), tuple(passed)
 
 
-def _solved_flow(dispatch: Dispatch, state: FlowState) -> FlowResult:
+def _solved_flow(dispatch: Dispatch, state: FlowState, *, priced: bool) -> FlowResult:
     flow, network = flow_result(state), state.network
-    prices = (dispatch.prices() / network.base_mva).tolist()
+    prices = (dispatch.prices() / network.base_mva).tolist() if priced else [None] * len(flow.buses)
     buses = (replace(bus, price_per_mwh=p) for bus, p in zip(flow.buses, prices, strict=True))
     return replace(flow, buses=tuple(buses), warnings=flow.warnings + _doubts(dispatch))
 

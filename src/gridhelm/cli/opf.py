@@ -21,8 +21,8 @@ _UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced lo
 @click.argument("grid")
 @click.option(
     "--objective",
-    type=click.Choice(list(_UNITS)),
-    help="What to minimise.  [default: cost for a case, curtailment for a site]",
+    type=click.Choice([*_UNITS, "margin"]),
+    help="What to minimise, or the largest margin.  [default: cost for a case, curtailment for a site]",
 )
 @click.option(
     "--margin",
@@ -73,6 +73,9 @@ def _print_opf(result: OpfResult) -> None:
     print_limits_to_give(result.limits_to_give)
     print_flow(result)
     if result.objective is None:
+        return
+    if result.minimised == "margin":
+        click.echo(f"largest margin: {result.margin:.4f}, in {result.solve_seconds:.2f} s")
         return
     with_margin = f" at a margin of {result.margin:g}" if result.margin else ""
     click.echo(

@@ -33,3 +33,14 @@ def test_margin_costs_wind_and_converters_reach_further_as_in_the_thesis(tmp_pat
 def test_a_fraction_of_wind_above_one_is_refused():
     run = CliRunner().invoke(cli, ["tradeoff", "ieee30", "--wind", "2"])
     assert (run.exit_code, "from 0 to 1" in run.stderr) == (2, True)
+
+
+def test_opf_finds_the_largest_margin_and_its_export_has_it(reference_data, tmp_path):
+    case, export = reference_data / "cases/pglib-opf/pglib_opf_case30_ieee.m", tmp_path / "best.m"
+    options = ["--objective", "margin", "--export", str(export), "--json"]
+    best = json.loads(CliRunner().invoke(cli, ["opf", str(case), *options]).stdout)
+    traced = json.loads(CliRunner().invoke(cli, ["margin", str(export), "--json"]).stdout)
+    assert best["objective"] == best["margin"] > 0.1
+    assert traced["secure_margin"] >= best["margin"] - 1e-3
+    beyond = ["--objective", "margin", "--margin", str(best["margin"] + 0.1), "--json"]
+    assert json.loads(CliRunner().invoke(cli, ["opf", str(case), *beyond]).stdout)["limits_to_give"]

@@ -22,7 +22,7 @@ _UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced lo
 @click.option(
     "--objective",
     type=click.Choice([*_UNITS, "margin"]),
-    help="What to minimise, or the largest margin.  [default: cost for a case, curtailment for a site]",
+    help="What to seek.  [default: cost for a case, curtailment for a site]",
 )
 @click.option(
     "--margin",

@@ -9,6 +9,7 @@ from benchmarks.measuring import Figure, limited, times_ms
 from gridhelm.cli.progress import built_table
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Mode, Snapshot
+from gridhelm.lookup.library import Library
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.site import Site
@@ -40,7 +41,7 @@ def pandapower_flow_ms(case: str) -> float:
 
 
 def table_decisions_ms(site: Site) -> np.ndarray:
-    core = Core(site, built_table(site, default_folder(site)).regular())
+    core = Core(site, Library(built_table(site, default_folder(site)).regular()))
     inputs, decisions = wandering_inputs(site, 2000), []
 
     def decide(k: int) -> None:

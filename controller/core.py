@@ -1,158 +1,182 @@
 """The control core: a snapshot and a time go in, a decision comes out. No I/O, no clock."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from gridhelm.controller.decision import Decision, Lookup, Mode, Snapshot
+from gridhelm.controller.alarms import listed
+from gridhelm.controller.bias import Bias
+from gridhelm.controller.compliance import Compliance
+from gridhelm.controller.decision import Decision, Mode, Snapshot
 from gridhelm.controller.fallback import fallback_setpoints
-from gridhelm.controller.modes import Finding, Modes
+from gridhelm.controller.memory import Memory
+from gridhelm.controller.modes import Finding, next_mode
 from gridhelm.controller.ramp import Ramp
+from gridhelm.controller.situation import Situation
+from gridhelm.controller.stepping import Step, Stepper
 from gridhelm.controller.targets import Targets
-from gridhelm.controller.verifier import Verifier
-from gridhelm.lookup.rows import Row
-from gridhelm.lookup.table import Table
+from gridhelm.lookup.answers import Answer
+from gridhelm.lookup.library import Proposer
 from gridhelm.models.arrays import Floats
-from gridhelm.models.flow.security import Verdict
+from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
+from gridhelm.models.grid.variant import AS_FILED, Variant
 
-_MOST_NAMED_POINTS = 5
-
-
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """What a cycle found. `verdict` is the exact check of exactly these setpoints."""
-
-    finding: Finding
-    setpoints: Floats | None
-    reason: str
-    verdict: Verdict | None = None
-    lookup: Lookup = Lookup.NOT_ASKED
-    settled: bool = True
-    solve_for: Floats | None = None
+_KEPT_SITUATIONS = 8
 
 
 class Core:
     """Decides for one site, on the understanding that every decision is published.
 
-    A setpoint moves by at most its ramp, times `speed`, for the time since the last decision;
-    a pause counts for no more than `ramp_window_s`. With no table, every target is solved.
+    A setpoint moves by at most its ramp for the time since the last decision, where a pause
+    counts for no more than `ramp_window_s`. With no tables, every target is solved.
     """
 
     def __init__(
         self,
         site: Site,
-        table: Table | None,
+        tables: Proposer | None,
         *,
-        speed: float = 1.0,
         ramp_window_s: float | None = None,
+        memory: Memory | None = None,
     ) -> None:
-        self._model = model = SiteModel(site)
-        self._targets = Targets(model, table)
-        self._verifier = Verifier(model)
-        self._ramp = Ramp(model, speed, ramp_window_s or site.timing.valid_for_s)
-        self._modes = Modes(site.timing.hold_for_s)
+        self.memory = memory = memory or Memory.blank(site)
+        self._model, self._tables = SiteModel(site), tables
+        self._window_s = ramp_window_s or site.timing.valid_for_s
+        self._compliance, self._bias = Compliance(self._model, memory), Bias(site, memory)
+        self._situation_in = lru_cache(maxsize=_KEPT_SITUATIONS)(self._new_situation)
+        self._situation_in(AS_FILED)
 
-    def accept(self, row: Row) -> None:
-        """Take the answer to a decision's `solve_for`."""
-        self._targets.accept(row)
+    def accept(self, answer: Answer) -> None:
+        """Take the answer to a decision's `solve_for` and `variant`."""
+        self.memory.answer, self.memory.answered_s = answer, None
+        if self._tables is not None:
+            self._tables.add(answer.variant, answer.row)
 
     def decide(self, snapshot: Snapshot, now_s: float) -> Decision:
-        ramp, inputs = self._ramp, snapshot.inputs
-        ramp.advance(now_s)
-        if ramp.last is None and snapshot.read_back is not None:
-            ramp.last = self._model.rounded(snapshot.read_back)
-        if inputs is None:
-            step = _Step(Finding.NOTHING_SECURE, ramp.last, _stale(snapshot.stale))
+        memory, inputs, proposals = self.memory, snapshot.inputs, []
+        situation = self._situation(snapshot, now_s)
+        ramp = self._ramp(situation, snapshot, now_s)
+        if situation is None:
+            step = Step(
+                Finding.NOTHING, ramp.last, "no unit is in service, so nothing is energised"
+            )
+        elif inputs is None:
+            step = Step(
+                Finding.NOTHING, ramp.last, f"no fresh telemetry for {listed(snapshot.stale)}"
+            )
         else:
-            step = self._step(inputs, now_s)
-        mode = self._modes.advance(step.finding, now_s)
-        if mode is Mode.SAFE:
-            step = self._falling_back(step)
-        ramp.last = step.setpoints
-        return self._decision(mode, step, inputs)
+            self._compare(situation, snapshot, inputs, now_s)
+            targets = Targets(self._tables, situation, memory, inputs, now_s)
+            step, proposals = Stepper(situation, ramp, inputs).step(targets), targets.proposals
+            if targets.failure and step.finding in (Finding.TABLE_STEP, Finding.INSECURE_STEP):
+                memory.answer = None
+        if next_mode(memory, self._model.site.timing, step.finding, now_s) is Mode.SAFE:
+            step = self._falling_back(situation.model if situation else self._model, ramp, step)
+        memory.last, memory.last_s, memory.carry = step.setpoints, now_s, ramp.carry
+        memory.settled = step.settled
+        return self._decision(step, situation, snapshot, proposals)
 
-    def _step(self, inputs: Floats, now_s: float) -> _Step:
-        """Towards the first target that passes the exact check."""
-        lookup, why = Lookup.MISS, "the table has no rows near this state"
-        for target, source in self._targets.candidates(inputs, now_s):
-            goal, verdict = self._verifier.goal(inputs, target)
-            if verdict.secure:
-                self._targets.forget_failure()
-                return self._towards(inputs, goal, verdict, source)
-            if source is Lookup.HIT and lookup is Lookup.MISS:
-                lookup, why = Lookup.REJECTED, f"the table's target fails: {verdict.reason}"
-        if self._targets.failure:
-            why = f"no secure solution: {self._targets.failure}"
-        solve_for = inputs if self._targets.worth_solving(inputs, now_s) else None
-        return self._holding(inputs, why, lookup, solve_for)
+    def _new_situation(self, variant: Variant) -> Situation | None:
+        try:
+            return Situation(self._model, variant, self.memory)
+        except InputError:  # The site as filed was accepted, so only outages can cause this.
+            return None
 
-    def _towards(self, inputs: Floats, goal: Floats, at_goal: Verdict, lookup: Lookup) -> _Step:
-        """The longest step that is secure. If none is, a secure state is not given up for one."""
-        finding, source = Finding.TABLE_STEP, "the table's target"
-        if lookup is not Lookup.HIT:
-            finding, source = Finding.SOLVED_STEP, "the solved target"
-        fastest = self._ramp.fastest(goal)
-        if fastest is goal:
-            return _Step(finding, goal, f"at {source}", at_goal, lookup)
-        verdict = self._verifier.verify(inputs, fastest)
-        if verdict.secure:
-            return _Step(finding, fastest, f"ramping to {source}", verdict, lookup, settled=False)
-        straight = self._ramp.straight(goal)
-        if (on_line := self._verifier.verify(inputs, straight)).secure:
-            return _Step(finding, straight, f"ramping to {source}", on_line, lookup, settled=False)
-        held = self._holding(inputs, f"the way to {source} fails: {on_line.reason}", lookup, None)
-        if held.finding is Finding.LAST_STILL_SECURE:
-            return held
-        reason = f"ramping to {source}; meanwhile {verdict.reason}"
-        return _Step(Finding.INSECURE_STEP, fastest, reason, verdict, lookup, settled=False)
+    def _situation(self, snapshot: Snapshot, now_s: float) -> Situation | None:
+        if snapshot.switched != self.memory.switched:
+            self.memory.switched = snapshot.switched
+            self._bias.start_again()
+        topology = self._situation_in(Variant(snapshot.switched))
+        if topology is None:
+            return None
+        fixed = self._compliance.fixed(snapshot, topology.in_use, now_s)
+        return self._situation_in(Variant(snapshot.switched, fixed, self._bias.corrections()))
 
-    def _holding(self, inputs: Floats, why: str, lookup: Lookup, solve_for: Floats | None) -> _Step:
-        last = self._ramp.last
-        verdict = None if last is None else self._verifier.verify(inputs, last)
-        secure = verdict is not None and verdict.secure
-        finding = Finding.LAST_STILL_SECURE if secure else Finding.NOTHING_SECURE
-        return _Step(finding, last, why, verdict, lookup, solve_for=solve_for)
+    def _ramp(self, situation: Situation | None, snapshot: Snapshot, now_s: float) -> Ramp:
+        """From the last setpoints, or from the read-back if another may have been in control."""
+        memory, model = self.memory, situation.model if situation else self._model
+        last, read_back = memory.last, snapshot.read_back
+        if read_back is not None and (last is None or snapshot.resume):
+            known = np.isfinite(read_back)
+            if last is not None:
+                last = np.where(known, read_back, last)
+            elif known.any():
+                last = np.where(known, read_back, self._model.filed_setpoints)
+        seconds = 0.0 if memory.last_s is None else min(now_s - memory.last_s, self._window_s)
+        last = None if last is None else model.rounded(last)
+        return Ramp(model, last, seconds * snapshot.speed, memory.carry)
 
-    def _falling_back(self, held: _Step) -> _Step:
-        if held.setpoints is None:
-            return held
-        goal = fallback_setpoints(self._model, held.setpoints)
-        setpoints = self._ramp.straight(goal)
-        settled = np.array_equal(setpoints, goal)
-        return _Step(
-            held.finding, setpoints, held.reason, None, held.lookup, settled, held.solve_for
-        )
+    def _compare(
+        self, situation: Situation, snapshot: Snapshot, inputs: Floats, now_s: float
+    ) -> None:
+        """The meters against the model, under the setpoints that the devices have by now."""
+        memory, in_force = self.memory, self.memory.last
+        if snapshot.measured is None or snapshot.substituted or not self._bias.is_due(now_s):
+            return
+        if snapshot.resume:
+            complete = snapshot.read_back is not None and np.isfinite(snapshot.read_back).all()
+            in_force = snapshot.read_back if complete else None
+        if in_force is not None and (memory.settled or snapshot.resume):
+            state = situation.verifier.verify(inputs, situation.model.rounded(in_force)).present
+            if state is not None:
+                self._bias.compare(snapshot.measured, situation.monitors.read(state), now_s)
 
-    def _decision(self, mode: Mode, step: _Step, inputs: Floats | None) -> Decision:
-        model, verdict = self._model, step.verdict
-        verified = verdict is not None and verdict.secure
-        available_mw = curtailed_mw = losses_mw = None
-        if inputs is not None:
-            available = model.available_mw(inputs)
-            available_mw = float(available.sum())
-            if step.setpoints is not None:
-                withheld = available - step.setpoints[model.wind_channels]
-                curtailed_mw = float(np.maximum(withheld, 0.0).sum())
-        if verdict is not None and verdict.present is not None:
-            losses_mw = verdict.present.losses * model.network.base_mva
-        return Decision(
-            mode=mode,
-            verified=verified,
-            setpoints=step.setpoints,
-            margin=model.site.margin if verified else None,
+    def _falling_back(self, model: SiteModel, ramp: Ramp, step: Step) -> Step:
+        waiting = step.finding is not Finding.NOTHING
+        reason = "waiting for the recovery to last" if waiting else step.reason
+        if ramp.last is None:
+            return replace(step, setpoints=None, reason=reason, verdict=None, settled=not waiting)
+        goal = fallback_setpoints(model, ramp.last)
+        setpoints = ramp.straight(goal)
+        settled = setpoints is goal and not waiting
+        return replace(step, setpoints=setpoints, reason=reason, verdict=None, settled=settled)
+
+    def _decision(
+        self, step: Step, situation: Situation | None, snapshot: Snapshot, proposals: list[Floats]
+    ) -> Decision:
+        verdict, inputs, setpoints = step.verdict, snapshot.inputs, step.setpoints
+        decision = Decision(
+            mode=self.memory.mode,
+            verified=verdict is not None and verdict.secure,
+            setpoints=setpoints,
+            margin=None,
             reason=step.reason,
             lookup=step.lookup,
             settled=step.settled,
             solve_for=step.solve_for,
-            available_mw=available_mw,
-            curtailed_mw=curtailed_mw,
-            losses_mw=losses_mw,
+            variant=situation.variant if situation else Variant(snapshot.switched),
+            stand_ins=situation.stand_ins if situation else (),
+            dead_buses=situation.dead_buses
+            if situation
+            else tuple(self._model.network.buses.index),
+            substituted=snapshot.substituted,
+            disagreeing=self._bias.disagreeing(),
+            shed_mw=step.shed_mw,
+            proposals=tuple(proposals),
+            state=verdict.present if verdict else None,
+        )
+        return (
+            decision
+            if situation is None or inputs is None
+            else _with_figures(decision, situation, inputs)
         )
 
 
-def _stale(points: tuple[str, ...]) -> str:
-    others = len(points) - _MOST_NAMED_POINTS
-    named = ", ".join(points[:_MOST_NAMED_POINTS]) + (f" and {others} more" if others > 0 else "")
-    return f"no fresh telemetry for {named}" if points else "no fresh telemetry"
+def _with_figures(decision: Decision, situation: Situation, inputs: Floats) -> Decision:
+    model, setpoints, state = situation.model, decision.setpoints, decision.state
+    available = model.available_mw(inputs)
+    margin = model.site.margin if decision.verified else None
+    if setpoints is None:
+        return replace(decision, available_mw=float(available.sum()))
+    if decision.mode is Mode.DEGRADED:
+        margin = situation.verifier.true_margin(inputs, setpoints)
+    return replace(
+        decision,
+        margin=margin,
+        available_mw=float(available.sum()),
+        curtailed_mw=float(np.maximum(available - setpoints[model.wind_channels], 0.0).sum()),
+        losses_mw=state.losses * model.network.base_mva if state else None,
+    )

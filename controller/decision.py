@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.variant import AS_FILED, Variant
 
 
 class Mode(StrEnum):
     TABLE = "table"
     SOLVED = "solved"
     RECOVERING = "recovering"
+    DEGRADED = "degraded"
     HOLD = "hold"
     SAFE = "safe"
 
@@ -27,14 +30,20 @@ class Lookup(StrEnum):
 class Snapshot:
     """The telemetry at one moment, frozen for one decision.
 
-    `inputs` is None unless every required point is fresh; `stale` then names the others.
-    `read_back` is None unless every channel has a fresh one. `newest_s` is a Unix time.
+    `inputs` is None unless every required point is fresh or has a safe-side substitute; `stale`
+    then names the others. `read_back` follows `Site.channels` and `measured` follows
+    `Site.monitors`, with NaN for what is not fresh; each is None if nothing in it is.
     """
 
     inputs: Floats | None
     stale: tuple[str, ...] = ()
-    newest_s: float | None = None
+    newest_s: float | None = None  # a Unix time
     read_back: Floats | None = None
+    measured: Floats | None = None
+    substituted: tuple[str, ...] = ()  # the points whose value is not a fresh reading
+    switched: frozenset[str] = frozenset()  # equipment whose status is not the site file's
+    resume: bool = False  # the last decision may not be in force, so start from the read-back
+    speed: float = 1.0  # of a simulated plant's clock
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,3 +67,11 @@ class Decision:
     available_mw: float | None = None
     curtailed_mw: float | None = None
     losses_mw: float | None = None
+    variant: Variant = AS_FILED  # of the site, which the decision and `solve_for` are for
+    stand_ins: tuple[str, ...] = ()  # converters that hold a DC voltage in place of their power
+    dead_buses: tuple[int, ...] = ()
+    substituted: tuple[str, ...] = ()
+    disagreeing: tuple[str, ...] = ()  # monitors that steadily read far from the model
+    shed_mw: float | None = None  # advice: this much less load would bring the margin back
+    proposals: tuple[Floats, ...] = ()  # what the tables proposed, in order, as far as was heard
+    state: FlowState | None = None  # what the model predicts under these setpoints

@@ -1,10 +1,10 @@
 """Where the setpoints go in safe mode."""
 
+from gridhelm.lookup.balance import dc_grid_of_farms
 from gridhelm.models.arrays import Floats
-from gridhelm.models.grid.elements import DcControl, Grid
 from gridhelm.models.grid.site import Setting
 from gridhelm.models.grid.site_model import SiteModel
-from gridhelm.models.grid.topology import ac_islands, dc_grids
+from gridhelm.models.grid.topology import dc_grids
 
 
 def fallback_setpoints(model: SiteModel, last: Floats) -> Floats:
@@ -21,20 +21,10 @@ def fallback_setpoints(model: SiteModel, last: Floats) -> Floats:
 
     dc_grid = dc_grids(grid)
     grid_of = {converter.name: dc_grid[converter.dc_bus] for converter in grid.dc_terminals}
-    behind = _dc_grid_of_farms(grid)
+    behind = dc_grid_of_farms(grid)
     for k, channel in enumerate(site.channels):
         if channel.setting is Setting.POWER and channel.device in grid_of and last[k] > 0:
             farms = model.wind_channels[[number == grid_of[channel.device] for number in behind]]
             if (before_mw := last[farms].sum()) > 0:
                 goal[k] *= goal[farms].sum() / before_mw
     return model.rounded(goal)
-
-
-def _dc_grid_of_farms(grid: Grid) -> list[int | None]:
-    island, dc_grid = ac_islands(grid), dc_grids(grid)
-    feeds = {
-        island[converter.bus]: dc_grid[converter.dc_bus]
-        for converter in grid.dc_terminals
-        if converter.dc_control is DcControl.GRID_FORMING
-    }
-    return [feeds.get(island[farm.bus]) for farm in grid.farms]

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from math import inf
 
 import structlog
@@ -16,8 +17,10 @@ from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.outlet import Outlet
 from gridhelm.controller.solver import Resolver
 from gridhelm.controller.telemetry import TelemetryStore
+from gridhelm.lookup.answers import Answer
 from gridhelm.lookup.rows import Row
 from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import AS_FILED
 
 _JUST_AFTER_S = 0.002
 
@@ -36,7 +39,9 @@ class ControlLoop:
         outlet: Outlet,
         gateways: Gateways,
         metrics: Metrics,
+        speed: float = 1.0,
     ) -> None:
+        self._speed = speed
         self._site, self._core, self._store, self._resolver = site, core, store, resolver
         self._outlet, self._gateways, self._metrics = outlet, gateways, metrics
         self._news = asyncio.Event()
@@ -51,7 +56,7 @@ class ControlLoop:
         self._news.set()
 
     def accept(self, row: Row) -> None:
-        self._core.accept(row)
+        self._core.accept(Answer(AS_FILED, row))
         self._answer = row
         self.wake()
 
@@ -71,7 +76,7 @@ class ControlLoop:
 
     def _cycle(self, now_s: float) -> None:
         """Freeze the telemetry, decide, publish. Nothing in here waits."""
-        snapshot = self._store.snapshot(time.time())
+        snapshot = replace(self._store.snapshot(time.time()), speed=self._speed)
         if self._last is None and snapshot.inputs is None and snapshot.read_back is None:
             return  # Waiting for first telemetry must not use up the time allowed for holding.
         with self._metrics.decision_seconds.time():

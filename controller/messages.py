@@ -25,11 +25,12 @@ from pydantic import (
 
 from gridhelm.controller.decision import Mode
 from gridhelm.models.arrays import Floats
-from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site import Setting, Site
 
 MAX_PAYLOAD_BYTES = 256 * 1024
 MAX_NESTING = 8
 GOOD = "good"  # the one quality that is believed
+STANDBY_VDC = "standby_vdc_pu"
 WHOLE_MESSAGE = "*"  # in an acknowledgement, in place of a channel's name
 
 DeviceSetpoints = dict[str, dict[str, float]]
@@ -205,12 +206,21 @@ def moment(unix_s: float) -> datetime:
     return datetime.fromtimestamp(unix_s, UTC)
 
 
-def split_setpoints(site: Site, setpoints: Floats | None) -> dict[str, DeviceSetpoints]:
-    """Each gateway's share of a setpoint vector."""
+def split_setpoints(
+    site: Site, setpoints: Floats | None, stand_ins: tuple[str, ...] = ()
+) -> dict[str, DeviceSetpoints]:
+    """Each gateway's share of a setpoint vector.
+
+    A converter that stands in for a lost one gets `vdc_pu`, and no `p_mw`. Until then, the same
+    value goes to it as `standby_vdc_pu`.
+    """
     shares: dict[str, DeviceSetpoints] = {gateway: {} for gateway in site.gateways}
     if setpoints is not None:
         for channel, value in zip(site.channels, setpoints.tolist(), strict=True):
-            shares[channel.gateway].setdefault(channel.device, {})[channel.setting.value] = value
+            holds = channel.device in stand_ins
+            if not (holds and channel.setting is Setting.POWER):
+                key = STANDBY_VDC if channel.standby and not holds else channel.setting.value
+                shares[channel.gateway].setdefault(channel.device, {})[key] = value
     return shares
 
 
@@ -222,6 +232,7 @@ def merge_setpoints(
     Also returns the channels that were applied, and the reason for each that was not.
     """
     own = {c.name: (k, c) for k, c in enumerate(site.channels) if c.gateway == gateway}
+    own |= {f"{c.device}.{STANDBY_VDC}": (k, c) for k, c in own.values() if c.standby}
     merged, applied, refused = present.copy(), [], {}
     for device, settings in share.items():
         for setting, value in settings.items():

@@ -3,47 +3,52 @@
 from enum import Enum, auto
 
 from gridhelm.controller.decision import Mode
+from gridhelm.controller.memory import Memory
+from gridhelm.models.grid.site import Timing
 
 
 class Finding(Enum):
     TABLE_STEP = auto()  # a secure step towards a target from the table
     SOLVED_STEP = auto()  # a secure step towards a freshly solved target
     INSECURE_STEP = auto()  # a secure target, but no secure way there yet
+    BEST_EFFORT = auto()  # no secure target exists; a step towards the largest margin
     LAST_STILL_SECURE = auto()  # no target, but the last setpoints pass on fresh telemetry
-    NOTHING_SECURE = auto()  # stale telemetry, or neither target nor last setpoints pass
-    HELD_TOO_LONG = auto()  # the same, for longer than the site allows
+    NOTHING = auto()  # stale telemetry, or none of the above
+    HELD_TOO_LONG = auto()  # nothing, for longer than `Timing.hold_for_s`
+    TOO_SOON = auto()  # something again in safe mode, but not yet for `Timing.recover_after_s`
 
 
-# A finding that is not listed for a mode leaves the mode as it is.
-_ON_FRESH_TELEMETRY = {
+_SOMETHING = {
     Finding.TABLE_STEP: Mode.TABLE,
     Finding.SOLVED_STEP: Mode.SOLVED,
     Finding.INSECURE_STEP: Mode.RECOVERING,
+    Finding.BEST_EFFORT: Mode.DEGRADED,
     Finding.LAST_STILL_SECURE: Mode.HOLD,
 }
+# A finding that is not listed for a mode leaves the mode as it is.
 TRANSITIONS: dict[Mode, dict[Finding, Mode]] = {
-    Mode.TABLE: _ON_FRESH_TELEMETRY | {Finding.NOTHING_SECURE: Mode.HOLD},
-    Mode.SOLVED: _ON_FRESH_TELEMETRY | {Finding.NOTHING_SECURE: Mode.HOLD},
-    Mode.RECOVERING: _ON_FRESH_TELEMETRY | {Finding.NOTHING_SECURE: Mode.HOLD},
-    Mode.HOLD: _ON_FRESH_TELEMETRY | {Finding.HELD_TOO_LONG: Mode.SAFE},
-    Mode.SAFE: _ON_FRESH_TELEMETRY,
+    Mode.TABLE: _SOMETHING | {Finding.NOTHING: Mode.HOLD},
+    Mode.SOLVED: _SOMETHING | {Finding.NOTHING: Mode.HOLD},
+    Mode.RECOVERING: _SOMETHING | {Finding.NOTHING: Mode.HOLD},
+    Mode.DEGRADED: _SOMETHING | {Finding.NOTHING: Mode.HOLD},
+    Mode.HOLD: _SOMETHING | {Finding.HELD_TOO_LONG: Mode.SAFE},
+    Mode.SAFE: _SOMETHING,
 }
 
 
-class Modes:
-    """The present mode, and how long nothing secure has been known."""
-
-    def __init__(self, hold_for_s: float) -> None:
-        self.mode = Mode.HOLD
-        self._hold_for_s = hold_for_s
-        self._insecure_since_s: float | None = None
-
-    def advance(self, finding: Finding, now_s: float) -> Mode:
-        if finding is not Finding.NOTHING_SECURE:
-            self._insecure_since_s = None
-        elif self._insecure_since_s is None:
-            self._insecure_since_s = now_s
-        elif now_s - self._insecure_since_s >= self._hold_for_s:
+def next_mode(memory: Memory, timing: Timing, finding: Finding, now_s: float) -> Mode:
+    """The two timers are the hysteresis: neither a brief fault nor a brief recovery counts."""
+    if finding is Finding.NOTHING:
+        memory.secure_since_s = None
+        if memory.insecure_since_s is None:
+            memory.insecure_since_s = now_s
+        elif now_s - memory.insecure_since_s >= timing.hold_for_s:
             finding = Finding.HELD_TOO_LONG
-        self.mode = TRANSITIONS[self.mode].get(finding, self.mode)
-        return self.mode
+    else:
+        memory.insecure_since_s = None
+        if memory.secure_since_s is None:
+            memory.secure_since_s = now_s
+        if memory.mode is Mode.SAFE and now_s - memory.secure_since_s < timing.recover_after_s:
+            finding = Finding.TOO_SOON
+    memory.mode = TRANSITIONS[memory.mode].get(finding, memory.mode)
+    return memory.mode

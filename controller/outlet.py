@@ -47,7 +47,9 @@ class Outlet:
         now_s, valid_for_s = time.time(), self._site.timing.valid_for_s
         topic = self._topics.shadow if self.shadow else self._topics.setpoints
         self.seq += 1
-        for gateway, share in split_setpoints(self._site, decision.setpoints).items():
+        for gateway, share in split_setpoints(
+            self._site, decision.setpoints, decision.stand_ins
+        ).items():
             message = Setpoints(
                 boot=self.boot,
                 seq=self.seq,
@@ -102,5 +104,5 @@ class Outlet:
             available_mw=decision.available_mw,
             curtailed_mw=decision.curtailed_mw,
             losses_mw=decision.losses_mw,
-            setpoints=split_setpoints(self._site, decision.setpoints),
+            setpoints=split_setpoints(self._site, decision.setpoints, decision.stand_ins),
         )

@@ -7,26 +7,19 @@ from gridhelm.models.grid.site_model import SiteModel
 
 
 class Ramp:
-    """Keeps the last published setpoints, and the whole steps by which each may move now.
+    """The whole steps by which each setpoint may leave `last`, after so many seconds.
 
-    The fraction of a step that is left over carries to the next decision, so that slow ramps
-    advance however often decisions are made. Nothing else is saved up.
+    `carry` is the fraction of a step that is left over. It goes to the next decision, so that
+    slow ramps advance however often decisions are made. Nothing else is saved up.
     """
 
-    def __init__(self, model: SiteModel, speed: float, window_s: float) -> None:
-        self.last: Floats | None = None
-        self._model, self._window_s = model, window_s
-        self._steps_per_s = model.ramp_per_s * model.steps_per_unit * speed
-        self._steps = self._carry = np.zeros_like(self._steps_per_s)
-        self._last_s: float | None = None
-
-    def advance(self, now_s: float) -> None:
-        elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
-        self._last_s = now_s
-        earned = self._carry
-        if elapsed_s > 0:
-            earned = earned + self._steps_per_s * min(elapsed_s, self._window_s)
-        self._carry, self._steps = np.modf(earned)
+    def __init__(
+        self, model: SiteModel, last: Floats | None, seconds: float, carry: Floats
+    ) -> None:
+        self._model, self.last = model, last
+        if seconds > 0:
+            carry = carry + model.ramp_per_s * model.steps_per_unit * seconds
+        self.carry, self._steps = np.modf(carry)
 
     def fastest(self, goal: Floats) -> Floats:
         """Each setpoint moves as far as it may."""

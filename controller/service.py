@@ -26,6 +26,7 @@ from gridhelm.controller.telemetry import TelemetryStore
 from gridhelm.controller.upkeep import Upkeep
 from gridhelm.controller.view import View
 from gridhelm.controller.web import HOST, listen, serve_http
+from gridhelm.lookup.library import Library
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
@@ -93,8 +94,10 @@ class Service:
         self._gateways = gateways = Gateways(site, boot)
         self._outlet = outlet = Outlet(site, link, boot, shadow=shadow)
         self._resolver = resolver = Resolver(worker, self._inputs, metrics)
-        core = Core(site, upkeep.table, speed=options.speed)
-        self._loop = ControlLoop(site, core, store, resolver, outlet, gateways, metrics)
+        core = Core(site, Library(upkeep.table))
+        self._loop = ControlLoop(
+            site, core, store, resolver, outlet, gateways, metrics, options.speed
+        )
         self._lookahead = ahead = Lookahead(upkeep.table, worker, metrics, options.speed)
         self._inlet = Inlet(topics, store, gateways, metrics, self._loop.wake, ahead.receive)
         metrics.watch(self.view)

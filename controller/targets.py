@@ -1,14 +1,15 @@
-"""Where the core's targets come from: a fresh solve, then the table; and when to ask for one."""
+"""Where the core's targets come from: a fresh solve, then the tables; and when to ask for one."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from gridhelm.controller.decision import Lookup
-from gridhelm.lookup.rows import Row
-from gridhelm.lookup.table import Table
+from gridhelm.controller.memory import Memory
+from gridhelm.controller.situation import Situation
+from gridhelm.lookup.answers import Answer
+from gridhelm.lookup.library import Proposer
 from gridhelm.models.arrays import Floats
-from gridhelm.models.grid.site_model import SiteModel
 
 _RETRY_FAILED_AFTER_S = 1.0
 _RETRY_SAME_AFTER_S = 10.0
@@ -16,56 +17,61 @@ _UNCURTAILED_WITHIN_MW = 0.02
 
 
 class Targets:
-    def __init__(self, model: SiteModel, table: Table | None) -> None:
-        self._model, self._table = model, table
-        self._answer: Row | None = None
-        self._answered_s: float | None = None  # None until a decision has seen the answer
+    """For one decision. `proposals` collects what the tables were heard to propose."""
 
-    def accept(self, row: Row) -> None:
-        self._answer, self._answered_s = row, None
-        if self._table is not None:
-            self._table.add(row)
+    def __init__(
+        self,
+        tables: Proposer | None,
+        situation: Situation,
+        memory: Memory,
+        inputs: Floats,
+        now_s: float,
+    ) -> None:
+        self._tables, self._situation, self._inputs = tables, situation, inputs
+        self.proposals: list[Floats] = []
+        self._unseen = memory.answered_s is None
+        if memory.answered_s is None:
+            memory.answered_s = now_s
+        self._age_s, answer = now_s - memory.answered_s, memory.answer
+        self.answer: Answer | None = (
+            answer if answer and answer.variant == situation.variant else None
+        )
+        self._same_inputs = bool(self.answer and np.array_equal(self.answer.row.inputs, inputs))
 
-    def candidates(self, inputs: Floats, now_s: float) -> Iterator[tuple[Floats, Lookup]]:
+    def candidates(self) -> Iterator[tuple[Floats, Lookup]]:
         """Targets to try, best first, each with what the table is to be credited with."""
-        unseen = self._answer is not None and self._answered_s is None
-        if unseen:
-            self._answered_s = now_s
-            yield from self._from_the_answer(inputs)
-        if self._table is not None:
-            for target in self._table.targets(inputs):
+        solved = self._following_the_wind(self.answer.row.setpoints if self.answer else None)
+        if solved is not None and self._unseen:
+            yield solved, Lookup.NOT_ASKED
+        if self._tables is not None:
+            for target in self._tables.targets(self._situation.variant, self._inputs):
+                self.proposals.append(target)
                 yield target, Lookup.HIT
-        if not unseen and self._was_solved_for(inputs):
-            yield from self._from_the_answer(inputs)
+        if solved is not None and self._same_inputs and not self._unseen:
+            yield solved, Lookup.NOT_ASKED
 
-    def worth_solving(self, inputs: Floats, now_s: float) -> bool:
+    def best_effort(self) -> Floats | None:
+        """The setpoints with the largest margin, unless they are from long ago."""
+        recent = self._same_inputs or self._age_s < self._situation.model.site.timing.hold_for_s
+        return self._following_the_wind(self.answer.best_effort if self.answer and recent else None)
+
+    def solve_for(self) -> Floats | None:
         """A solve that has just failed, or was for these very inputs, is not repeated at once."""
-        if self._answer is None or self._answered_s is None:
-            return True
-        age_s = now_s - self._answered_s
-        if self._was_solved_for(inputs):
-            return age_s >= _RETRY_SAME_AFTER_S
-        return self._answer.setpoints is not None or age_s >= _RETRY_FAILED_AFTER_S
-
-    def forget_failure(self) -> None:
-        if self.failure:
-            self._answer = None
+        wait_s = _RETRY_FAILED_AFTER_S if self.failure else 0.0
+        due = self._age_s >= (_RETRY_SAME_AFTER_S if self._same_inputs else wait_s)
+        return self._inputs if due else None
 
     @property
     def failure(self) -> str:
         """Why the last solve found nothing, if it did not."""
-        return self._answer.reason if self._answer and self._answer.setpoints is None else ""
+        return self.answer.row.reason if self.answer and self.answer.row.setpoints is None else ""
 
-    def _was_solved_for(self, inputs: Floats) -> bool:
-        return self._answer is not None and np.array_equal(self._answer.inputs, inputs)
-
-    def _from_the_answer(self, inputs: Floats) -> Iterator[tuple[Floats, Lookup]]:
+    def _following_the_wind(self, setpoints: Floats | None) -> Floats | None:
         """The wind has moved during the solve, and a farm that was not curtailed moves with it."""
-        model, answer = self._model, self._answer
-        if answer is None or answer.setpoints is None:
-            return
-        target, available = answer.setpoints.copy(), model.available_mw(inputs)
-        output = target[model.wind_channels]
-        free = output >= model.available_mw(answer.inputs) - _UNCURTAILED_WITHIN_MW
+        if self.answer is None or setpoints is None:
+            return None
+        model, target = self._situation.model, setpoints.copy()
+        output, available = target[model.wind_channels], model.available_mw(self._inputs)
+        free = output >= model.available_mw(self.answer.row.inputs) - _UNCURTAILED_WITHIN_MW
         target[model.wind_channels] = np.where(free, available, np.minimum(output, available))
-        yield target, Lookup.NOT_ASKED
+        return target

@@ -8,7 +8,7 @@ from gridhelm.lookup.pool import kill_workers
 from gridhelm.lookup.rows import Row, solve_row
 from gridhelm.lookup.table import Table
 from gridhelm.models.arrays import Floats
-from gridhelm.models.flow.security import SecurityCheck
+from gridhelm.models.flow.site_check import SiteCheck
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 
@@ -21,9 +21,7 @@ class Screen:
 
     def __init__(self, site: Site) -> None:
         self._model = model = SiteModel(site)
-        self._check = SecurityCheck(
-            model.network, site.margin, ratings_under_stress=site.ratings_under_stress
-        )
+        self._check = SiteCheck(model)
 
     def passes_any(self, inputs: Floats, targets: Iterable[Floats]) -> bool:
         model = self._model

@@ -24,6 +24,7 @@ def table_key(site: Site) -> str:
         site.redispatch,
         sorted((position[axis.point], axis.values) for axis in site.axes),
         site.back_off,
+        site.outages if site.secure_after_outages else (),
     ]
     return hashlib.sha256(json.dumps(_canonical(solved_from)).encode()).hexdigest()[:32]
 

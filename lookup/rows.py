@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 from gridhelm.models.arrays import Floats
-from gridhelm.models.flow.security import SecurityCheck
+from gridhelm.models.flow.site_check import SiteCheck
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 
+if TYPE_CHECKING:
+    from gridhelm.models.problems.site_dispatch import SiteDispatcher
+
 _CACHED_SITES = 4
+_SOLVER_ERROR = "solver error"
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -18,6 +23,11 @@ class Row:
     inputs: Floats
     setpoints: Floats | None
     reason: str = ""
+
+    @property
+    def solver_failed(self) -> bool:
+        """Such a row says nothing about whether a solution exists."""
+        return self.reason.startswith(_SOLVER_ERROR)
 
 
 def solve_row(site: Site, inputs: Floats, stressed: bool = True) -> Row:
@@ -31,7 +41,12 @@ def solve_row(site: Site, inputs: Floats, stressed: bool = True) -> Row:
         raise
     except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
         _solver.cache_clear()  # It may have left the solver half updated.
-        return Row(inputs, None, f"solver error: {type(error).__name__}: {error}")
+        return Row(inputs, None, f"{_SOLVER_ERROR}: {type(error).__name__}: {error}")
+
+
+def dispatcher_of(site: Site) -> "SiteDispatcher":
+    """The one that `solve_row` keeps for this site."""
+    return _solver(site, True).dispatcher
 
 
 class _RowSolver:
@@ -40,20 +55,17 @@ class _RowSolver:
         from gridhelm.models.problems.site_dispatch import SiteDispatcher
 
         self._model = SiteModel(site)
-        self._dispatcher = SiteDispatcher(site, stressed=stressed)
+        self.dispatcher = SiteDispatcher(site, stressed=stressed)
         self._margin = site.margin if stressed else 0.0
 
     def solve(self, inputs: Floats) -> Row:
-        dispatch = self._dispatcher.solve(inputs)
+        dispatch = self.dispatcher.solve(inputs)
         if dispatch.setpoints is None:
             return Row(inputs, None, f"{dispatch.status}: {dispatch.reason}")
         model = self._model
         setpoints = model.rounded(dispatch.setpoints)
         # A new check has no warm start, so a row does not depend on the rows before it.
-        check = SecurityCheck(
-            model.network, self._margin, ratings_under_stress=model.site.ratings_under_stress
-        )
-        verdict = check.check(model.settings(inputs, setpoints))
+        verdict = SiteCheck(model, self._margin).check(model.settings(inputs, setpoints))
         if not verdict.secure:
             return Row(inputs, None, f"failed the exact check: {verdict.reason}")
         return Row(inputs, setpoints)

@@ -9,6 +9,8 @@ import numpy as np
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Decision, Mode, Snapshot
 from gridhelm.lookup.ahead import Screen
+from gridhelm.lookup.answers import answer
+from gridhelm.lookup.library import Library
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.scenarios import Outlook, Scenarios
 from gridhelm.lookup.table import Table
@@ -66,7 +68,7 @@ class _Loop:
         self.points = tuple(point.name for point in site.inputs)
         self._max_age_s = np.array([point.max_age_s for point in site.inputs])
         # The clock moves by a whole step at a time, and a ramp may use all of it.
-        self._core = Core(site, table, ramp_window_s=inf)
+        self._core = Core(site, None if table is None else Library(table), ramp_window_s=inf)
         self._now_s = 0.0
 
     def build_ahead(self, time_s: float, present: Floats | None) -> None:
@@ -101,7 +103,7 @@ class _Loop:
                 plant.command(decision.setpoints)
                 plant.settle()
             if decision.solve_for is not None and not solved:
-                self._core.accept(solve_row(plant.site, decision.solve_for))
+                self._core.accept(answer(plant.site, decision.variant, decision.solve_for))
                 self._solves.re_solves += 1
                 solved = True
                 continue

@@ -12,6 +12,8 @@
 Any number of states can follow one set of setpoints.
 """
 
+from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -23,6 +25,7 @@ from gridhelm.models.conic.relations import Curve, root
 from gridhelm.models.conic.state import ConicState
 from gridhelm.models.grid.elements import DcControl
 from gridhelm.models.grid.network import Network, Settings
+from gridhelm.models.grid.outage import Outage
 
 # The rows of a table of setpoints, which has a column for each source.
 ROWS = 5
@@ -70,8 +73,16 @@ class Setpoints:
     `w_ac`, `w_dc` and `w_tap` are the squares of the voltage and tap setpoints.
     """
 
-    def __init__(self, network: Network, freedom: Freedom, held: cp.Expression) -> None:
+    def __init__(
+        self,
+        network: Network,
+        freedom: Freedom,
+        held: cp.Expression,
+        outages: Iterable[Outage] = (),
+    ) -> None:
         self._network, self._freedom, self._used = network, freedom, in_use(network)
+        for outage in outages:  # A converter that takes over the DC voltage reads one more.
+            self._used[:, outage.sources] |= in_use(outage.network)
         self.free = freedom.free & self._used
         self._chosen = cp.Variable(int(self.free.sum()))
         self._all = summed_at(np.flatnonzero(self.free), self._chosen, self.free.size)
@@ -80,6 +91,14 @@ class Setpoints:
         self.p, self.q, self.w_ac, self.w_dc, self.w_tap = (
             self._all[row * count : (row + 1) * count] for row in range(ROWS)
         )
+
+    def left_after(self, outage: Outage) -> "Setpoints":
+        """The same variables, for the sources that the outage leaves."""
+        left = copy(self)
+        left.p, left.q, left.w_ac, left.w_dc, left.w_tap = (
+            row[outage.sources] for row in (self.p, self.q, self.w_ac, self.w_dc, self.w_tap)
+        )
+        return left
 
     def ranges(self) -> list[Rule]:
         low, high = self._freedom.low.copy(), self._freedom.high.copy()
@@ -90,7 +109,7 @@ class Setpoints:
         """Many pairs of setpoints give one droop line. Take the pair at this state's voltage."""
         sources, dc, free = self._network.sources, self._network.dc, self.free
         ac = np.flatnonzero(free[Q] & free[VAC])
-        both = np.flatnonzero((free[P] & free[VDC])[sources.converters])
+        both = np.flatnonzero((free[P] & free[VDC])[sources.converters] & (dc.droop_gain > 0))
         return [
             self.w_ac[ac] == state.w[sources.bus[ac]],
             self.w_dc[sources.converters][both] == state.dc.w[dc.converter_bus[both]],

@@ -21,9 +21,13 @@ class Quantity(StrEnum):
     READ_BACK = "read_back"  # the setpoint that a device is following
     BUS_VOLTAGE = "bus_voltage"
     POWER = "power"  # what a commanded device gives to its bus
+    BRANCH_FLOW = "branch_flow"  # in MVA, at the end that carries more
+    STATUS = "status"  # 1 in service, 0 out
+    WIND_SPEED = "wind_speed"  # at a farm's hubs
 
 
 INPUTS = (Quantity.AVAILABLE_WIND, Quantity.LOAD, Quantity.UNIT_POWER, Quantity.UNIT_VOLTAGE)
+MONITORS = (Quantity.BUS_VOLTAGE, Quantity.POWER, Quantity.BRANCH_FLOW)
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -68,7 +72,11 @@ class Setting(StrEnum):
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Channel:
-    """One commanded value. It is published in whole multiples of 10^-`decimals`."""
+    """One commanded value. It is published in whole multiples of 10^-`decimals`.
+
+    Secure setpoints stay while every target is within its `dead_band`. A `standby` channel is the
+    DC voltage that a converter in power control is to hold, should it have to take that over.
+    """
 
     device: str
     setting: Setting
@@ -77,6 +85,8 @@ class Channel:
     ramp_per_s: float
     decimals: int
     gateway: str = "main"
+    dead_band: float = 0.0
+    standby: bool = False
 
     @property
     def name(self) -> str:
@@ -115,6 +125,7 @@ class BackOff:
     voltage_pu: float = 0.001
     rating: float = 0.005  # a fraction of each branch, cable and valve current rating
     power_mw: float = 0.3  # from the active and reactive limits of devices
+    imbalance_mw: float = 0.0  # further from the units' active limits, shared by participation
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -130,6 +141,9 @@ class Timing:
     valid_for_s: float = 5.0
     renew_after_s: float = 1.0
     hold_for_s: float = 30.0
+    recover_after_s: float = 2.0
+    follow_within_s: float = 5.0
+    retry_ignored_s: float = 300.0
     max_decisions_per_s: float = 20.0
     max_clock_skew_s: float = 2.0
     ack_timeout_s: float = 3.0
@@ -157,6 +171,8 @@ class Site:
     redispatch: tuple[Redispatch, ...]  # one for each commanded unit
     wind_rules: tuple[WindRule, ...]  # one for each farm
     axes: tuple[Axis, ...] = ()
+    outages: tuple[str, ...] = ()  # equipment whose loss has a table built ahead
+    secure_after_outages: bool = False
     back_off: BackOff = field(default_factory=BackOff)
     timing: Timing = field(default_factory=Timing)
     plant: PlantModel = field(default_factory=PlantModel)
@@ -164,6 +180,11 @@ class Site:
     @property
     def inputs(self) -> tuple[Point, ...]:
         return tuple(point for point in self.points if point.required)
+
+    @property
+    def monitors(self) -> tuple[Point, ...]:
+        """The points whose readings are compared with the model's."""
+        return tuple(point for point in self.points if point.quantity in MONITORS)
 
     @property
     def gateways(self) -> tuple[str, ...]:

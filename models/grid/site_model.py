@@ -1,5 +1,7 @@
 """Translation between a site's vectors of inputs and setpoints, and its network's settings."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gridhelm.models.arrays import Floats, Indices
@@ -51,6 +53,11 @@ class SiteModel:
         )
         self._commanded, self._commanded_slots = self._slots(dict(channel_at.items()))
         self._bind_loads({name: k for (kind, name), k in input_at.items() if kind is Quantity.LOAD})
+
+    @cached_property
+    def filed_setpoints(self) -> Floats:
+        """The setpoints that the site's file gives its devices."""
+        return self.rounded(self.setpoints(self.network.settings))
 
     def available_mw(self, inputs: Floats) -> Floats:
         """Each farm's available power. A calm farm's standby draw counts as none."""

@@ -23,6 +23,7 @@ from gridhelm.models.flow.newton import mismatch
 from gridhelm.models.flow.security import SecurityCheck, Verdict
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.network import Network, Settings
+from gridhelm.models.grid.outage import Outage
 
 MAX_MARGIN = 10.0
 EXACT_MVA = 0.01  # the largest mismatch, and the largest excess of power, in a solved dispatch
@@ -50,6 +51,7 @@ class Scope:
     dc_units_free: bool = True
     limited: tuple[int, ...] = ()
     margin_free: bool = False
+    outages: tuple[tuple[Outage, Network], ...] = ()  # each with the limits that are kept after it
 
 
 class Dispatch:
@@ -64,10 +66,20 @@ class Dispatch:
         load_p, load_q, self.available, self._least_wind, self._most_wind, held = (
             self._values[start:end] for start, end in pairwise(edges)
         )
-        self.setpoints = Setpoints(network, _without_farm_ranges(scope), held)
+        self.setpoints = Setpoints(
+            network, _without_farm_ranges(scope), held, [outage for outage, _ in scope.outages]
+        )
         self.present = ConicState(scope.present, load_p, load_q)
         self.states = [self.present]
         self._limits = [Limits(network, tolerance=exact_tolerance(network))]
+        self._after = [
+            (outage, ConicState(limits, load_p[outage.buses], load_q[outage.buses]))
+            for outage, limits in scope.outages
+        ]
+        self._limits_after = [
+            Limits(outage.network, tolerance=exact_tolerance(network))
+            for outage, _ in scope.outages
+        ]
         self._regulators: list[Regulators] = []
         self.margin: cp.Expression = (
             cp.Variable() if scope.margin_free else cp.Constant(scope.margin)
@@ -89,9 +101,8 @@ class Dispatch:
         self._values.value = self._stacked(conditions)
 
     def problem(self, objective: cp.Expression, rules: list[Rule], price: float = 1.0) -> Problem:
-        voltages = joined(
-            w for state in self.states for w in (state.w, state.dc.w, state.bridges.u)
-        )
+        states = [*self.states, *(state for _, state in self._after)]
+        voltages = joined(w for state in states for w in (state.w, state.dc.w, state.bridges.u))
         return Problem(objective, [*self._rules(), *rules], voltages, price)
 
     def solution(self) -> list[FlowState]:
@@ -129,9 +140,12 @@ class Dispatch:
 
     def is_exact(self) -> bool:
         allowed = EXACT_MVA / self.scope.network.base_mva
+        states = self.solution()
+        intact = states[0].settings
+        states += [state.solution(at.network, at.settings(intact)) for at, state in self._after]
         return all(
             mismatch(state) <= allowed and not limits.breaches(state)
-            for state, limits in zip(self.solution(), self._limits, strict=True)
+            for state, limits in zip(states, self._limits + self._limits_after, strict=True)
         )
 
     def prices(self) -> Floats:
@@ -160,6 +174,8 @@ class Dispatch:
                 stressed, setpoints, growth, np.ones_like(uncommanded)
             )
             rules += _ratings(stressed) if scope.ratings_under_stress else []
+        for outage, state in self._after:
+            rules += _after_outage(state, setpoints.left_after(outage))
         return rules
 
     def _growth(self) -> tuple[cp.Expression, list[Rule]]:
@@ -230,6 +246,17 @@ def _operation(
         *state.dc.voltage_limits(),
         *state.dc.unit_limits(),
     ]
+
+
+def _after_outage(state: ConicState, setpoints: Setpoints) -> list[Rule]:
+    """The units that are left make up for what was lost, and every limit holds."""
+    units, every_island = state.network.dc.units, np.ones(len(state.network.buses.references), bool)
+    rules = (
+        _operation(state, setpoints, 0.0, every_island) + Regulators(state, setpoints.w_ac).rules()
+    )
+    if len(units.bus):
+        rules += controls.dc_units_follow(state, cp.Constant(units.p), cp.Constant(units.vdc**2))
+    return rules + _ratings(state)
 
 
 def _ratings(state: ConicState) -> list[Rule]:

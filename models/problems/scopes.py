@@ -9,6 +9,7 @@ from gridhelm.models.conic.controls import TAP, VAC, VDC, Freedom, P, Q, in_use
 from gridhelm.models.grid.elements import AcControl, Grid
 from gridhelm.models.grid.lccs import Lccs
 from gridhelm.models.grid.network import Network, compile_network
+from gridhelm.models.grid.outage import outages
 from gridhelm.models.grid.site import BackOff, Setting
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.problems.dispatch import Scope
@@ -34,7 +35,7 @@ def case_scope(grid: Grid, margin: float) -> Scope:
 def site_scope(model: SiteModel, margin: float) -> Scope:
     """The channels are free, and the margin and the limits are kept with the site's back-off."""
     site, network, freedom = model.site, model.network, _channels(model)
-    held = in_use(network) & ~freedom.free
+    held = in_use(network) & (~freedom.free | (freedom.low == freedom.high))
     held_under_stress = held.copy()
     held_under_stress[P] &= (network.sources.participation == 0) & ~network.sources.scales_with_load
     return Scope(
@@ -45,6 +46,13 @@ def site_scope(model: SiteModel, margin: float) -> Scope:
         margin=margin + site.back_off.margin if margin else 0.0,
         ratings_under_stress=site.ratings_under_stress,
         dc_units_free=False,
+        outages=tuple(
+            (
+                outage,
+                _backed_off(outage.network, site.back_off, held_under_stress[:, outage.sources]),
+            )
+            for outage in outages(network, site.outages if site.secure_after_outages else ())
+        ),
     )
 
 
@@ -68,7 +76,8 @@ def _backed_off(network: Network, back_off: BackOff, held: Mask) -> Network:
     ac_room, dc_room = np.full(len(buses.vmin), volts), np.full(len(dc.vmin), volts)
     ac_room[sources.bus[held[VAC] & ~in_use(network)[Q]]] = 0.0
     dc_room[dc.converter_bus[(held[VDC] & ~in_use(network)[P])[sources.converters]]] = 0.0
-    p_room, q_room = power * ~held[P], power * ~(held[Q] & (sources.ac_droop == 0))
+    p_room = (power + sources.participation * back_off.imbalance_mw / network.base_mva) * ~held[P]
+    q_room = power * ~(held[Q] & (sources.ac_droop == 0))
     # Wind sets the power of a grid-forming converter, and a calm must stay within its limits.
     valve_p_room = np.where(np.minimum(-stations.p_min, stations.p_max) > power, power, 0.0)
 

@@ -19,7 +19,9 @@ from gridhelm.models.problems.schedule import Schedule, stated_schedule
 from gridhelm.models.problems.scopes import site_scope
 from gridhelm.models.studies.results import Status
 
-_EFFORT = Effort(error_pu=3e-5, accuracy=1e-7, rounds=40, strict_rounds=10, haste=10.0, patience=2)
+SITE_EFFORT = Effort(
+    error_pu=3e-5, accuracy=1e-7, rounds=40, strict_rounds=10, haste=10.0, patience=2
+)
 _WORTH_MW = 1.0
 _SATURATION_STEPS = 3
 _KEPT_STATUSES = 4
@@ -49,17 +51,17 @@ class SiteDispatcher:
 
     def __init__(self, site: Site, *, stressed: bool = True) -> None:
         self.model = model = SiteModel(site)
-        self._schedule = site_schedule(model)
+        self.schedule = site_schedule(model)
         self._scope = site_scope(model, site.margin if stressed else 0.0)
         self._compiled = lru_cache(maxsize=_KEPT_STATUSES)(self._compile)
         self._dispatch, self._program = self._compile(())
-        self._start = solve(self._program, _EFFORT, self._dispatch.is_exact).linearisation
+        self._start = solve(self._program, SITE_EFFORT, self._dispatch.is_exact).linearisation
         self._setpoint_of = Regulation(model.network, QLimits.NONE).setpoint_of
 
     @property
     def schedule_mw(self) -> dict[str, float]:
         """What each commanded unit is redispatched around."""
-        network, schedule = self.model.network, self._schedule
+        network, schedule = self.model.network, self.schedule
         pairs = zip(schedule.units, schedule.p.tolist(), strict=True)
         return {network.grid.units[k].name: p * network.base_mva for k, p in pairs}
 
@@ -75,21 +77,21 @@ class SiteDispatcher:
             dispatch.assume(conditions)
             program.refresh()
             start = None if limited else self._start
-            return Attempt(dispatch, solve(program, _EFFORT, dispatch.is_exact, start))
+            return Attempt(dispatch, solve(program, SITE_EFFORT, dispatch.is_exact, start))
 
         best = attempt(())
-        report = self._report(best, conditions)
+        report = self.report(best, conditions)
         # Saturation costs further solves and reserve, so it is used only to save wind.
         if report.setpoints is None or report.curtailed_mw > _WORTH_MW:
             best = past_q_limits(best, attempt, worth=_WORTH_MW, steps=_SATURATION_STEPS)
-            report = self._report(best, conditions)
+            report = self.report(best, conditions)
         return report
 
     def _compile(self, limited: tuple[int, ...]) -> tuple[Dispatch, Program]:
         dispatch = Dispatch(replace(self._scope, limited=limited), nominal_conditions(self.model))
-        return dispatch, Program(least_curtailment_around(dispatch, self._schedule))
+        return dispatch, Program(least_curtailment_around(dispatch, self.schedule))
 
-    def _report(self, attempt: Attempt, conditions: Settings) -> SiteDispatch:
+    def report(self, attempt: Attempt, conditions: Settings) -> SiteDispatch:
         outcome = attempt.outcome
         if outcome.status is not Status.SOLVED:
             return SiteDispatch(outcome.status, reason=outcome.reason, rounds=outcome.rounds)
@@ -121,7 +123,7 @@ def site_schedule(model: SiteModel) -> Schedule:
     if not missing.any():
         return schedule
     settings = nominal_conditions(model)
-    dispatch = Dispatch(site_scope(model, 0.0), settings)
+    dispatch = Dispatch(replace(site_scope(model, 0.0), outages=()), settings)
     program = Program(cheapest_schedule(dispatch, schedule))
     if solve(program, Effort(), dispatch.is_exact).status is Status.SOLVED:
         settings = dispatch.solution()[0].settings

@@ -7,6 +7,7 @@ import pytest
 
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Snapshot
+from gridhelm.lookup.library import Library
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.table import Table
 from gridhelm.models.flow.security import SecurityCheck
@@ -48,7 +49,7 @@ def test_the_core_verifies_setpoints_at_the_ends_of_its_range(model, wind, load,
     assert row.reason == ""
     table = Table(site)
     table.add(row)
-    decision = Core(site, table).decide(Snapshot(inputs), 0.0)
+    decision = Core(site, Library(table)).decide(Snapshot(inputs), 0.0)
     assert decision.verified
     assert is_secure(model, model.settings(inputs, decision.setpoints))
     assert (decision.curtailed_mw > 1) == curtails

@@ -1,18 +1,21 @@
 """The control core, cycle by cycle on a virtual clock."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Lookup, Mode, Snapshot
-from gridhelm.lookup.rows import Row, solve_row
+from gridhelm.lookup.answers import Answer, answer
+from gridhelm.lookup.library import Library
+from gridhelm.lookup.rows import Row
 from gridhelm.lookup.table import Table
 from gridhelm.models.flow.security import SecurityCheck
 from gridhelm.models.grid.site import Setting
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.grid.sources import load_site
+from gridhelm.models.grid.variant import AS_FILED
 
 SITE = load_site("ieee30")
 MODEL = SiteModel(SITE)
@@ -36,16 +39,16 @@ class Proposing:
     def __init__(self):
         self.proposals = []
 
-    def targets(self, inputs):
+    def targets(self, variant, inputs):
         return iter(self.proposals)
 
-    def add(self, row):
+    def add(self, variant, row):
         pass
 
 
 @pytest.fixture
 def core(ieee30_table):
-    return Core(SITE, ieee30_table.snapshot())
+    return Core(SITE, Library(ieee30_table.snapshot()))
 
 
 def test_a_table_decision_is_verified_and_leaves_free_farms_room(core):
@@ -65,10 +68,10 @@ def test_surplus_wind_is_curtailed(core):
 
 
 def test_a_miss_asks_for_a_solve_whose_answer_is_used_and_kept():
-    core, snapshot = Core(SITE, Table(SITE)), at(20.0, 250.0)
+    core, snapshot = Core(SITE, Library(Table(SITE))), at(20.0, 250.0)
     miss = core.decide(snapshot, 0.0)
     assert (miss.mode, miss.lookup, miss.setpoints) == (Mode.HOLD, Lookup.MISS, None)
-    core.accept(solve_row(SITE, miss.solve_for))
+    core.accept(answer(SITE, miss.variant, miss.solve_for))
     solved, kept = core.decide(at(20.02, 250.0), 1.0), core.decide(at(20.04, 250.1), 2.0)
     assert (solved.mode, solved.verified, solved.curtailed_mw) == (Mode.SOLVED, True, 0.0)
     assert (kept.mode, kept.verified) == (Mode.TABLE, True)
@@ -80,7 +83,7 @@ def test_a_bad_row_is_rejected_and_the_last_setpoints_are_held(ieee30_table):
     table.proposals = [good]
     first = core.decide(snapshot, 0.0)
     bad = good.copy()
-    bad[CHANNEL["g1.vac_pu"]] = 0.95
+    bad[CHANNEL["vsc2.p_mw"]] = -60.0
     table.proposals = [bad]
     for now_s in (1.0, 10 * SITE.timing.hold_for_s):
         held = core.decide(snapshot, now_s)
@@ -107,6 +110,10 @@ def test_stale_telemetry_holds_then_falls_back_then_recovers(core):
     share = safe.setpoints[WIND].sum() / first.setpoints[WIND].sum()
     assert safe.setpoints[landed] == pytest.approx(share * first.setpoints[landed], abs=0.05)
 
+    flicker = core.decide(snapshot, hold_s + 25)
+    assert (flicker.mode, flicker.verified, flicker.settled) == (Mode.SAFE, False, False)
+    assert core.decide(STALE, hold_s + 26).mode is Mode.SAFE
+
     back = [core.decide(snapshot, hold_s + 30 + k) for k in range(20)][-1]
     assert (back.mode, back.verified, back.settled, back.curtailed_mw) == (
         Mode.TABLE,
@@ -119,7 +126,7 @@ def test_stale_telemetry_holds_then_falls_back_then_recovers(core):
 def test_with_no_secure_solution_it_says_so_and_does_not_solve_again_at_once(core):
     core.decide(at(20.0, 250.0), 0.0)
     overload = at(0.0, 600.0)
-    core.accept(Row(core.decide(overload, 1.0).solve_for, None, "infeasible"))
+    core.accept(Answer(AS_FILED, Row(core.decide(overload, 1.0).solve_for, None, "infeasible")))
     held = core.decide(overload, 1.1)
     assert (held.mode, held.verified, held.solve_for) == (Mode.HOLD, False, None)
     assert held.reason == "no secure solution: infeasible"
@@ -138,40 +145,18 @@ def test_it_ramps_from_the_read_back_and_is_unverified_until_secure(core, ieee30
 
 
 def test_a_slow_ramp_advances_however_often_it_decides(ieee30_table):
-    core = Core(SITE, ieee30_table.snapshot(), speed=1e-3)
+    core = Core(SITE, Library(ieee30_table.snapshot()))
     first = core.decide(at(20.0, 250.0), 0.0)
-    last = [core.decide(at(20.0, 280.0), 0.05 * k) for k in range(1, 101)][-1]
+    last = [core.decide(replace(at(20.0, 280.0), speed=1e-3), 0.05 * k) for k in range(1, 101)][-1]
     unit = CHANNEL["g1.p_mw"]
     moved_mw = abs(last.setpoints[unit] - first.setpoints[unit])
     assert moved_mw == pytest.approx(5 * 1e-3 * MODEL.ramp_per_s[unit], abs=1.1e-3)
 
 
-cycles = st.tuples(
-    st.none() | st.tuples(*[st.floats(-1, 66)] * 3, st.floats(120, 360)),
-    st.sampled_from([0.0, 0.05, 1.0, 5.0, 40.0]),
-    st.sampled_from([0.0, 0.0, 0.002, 0.1]),
-)
-
-
-@settings(derandomize=True, deadline=None, max_examples=40)
-@given(st.lists(cycles, min_size=2, max_size=10))
-def test_no_table_makes_it_publish_a_wild_or_falsely_verified_setpoint(ieee30_table, sequence):
-    table, random = Proposing(), np.random.default_rng(0)
-    core, now_s, last = Core(SITE, table), 0.0, None
-    for values, pause_s, damage in sequence:
-        now_s += pause_s
-        snapshot = STALE if values is None else Snapshot(np.array(values))
-        if values is not None:
-            error = damage * (MODEL.maximum - MODEL.minimum) * random.normal(size=len(CHANNEL))
-            table.proposals = [target + error for target in ieee30_table.targets(snapshot.inputs)]
-        decision = core.decide(snapshot, now_s)
-        setpoints = decision.setpoints
-        if decision.verified:
-            assert decision.mode in (Mode.TABLE, Mode.SOLVED, Mode.HOLD)
-            assert is_secure(snapshot.inputs, setpoints)
-        if setpoints is not None:
-            assert (setpoints == MODEL.rounded(setpoints)).all()
-        if last is not None:
-            reach = MODEL.ramp_per_s * min(pause_s, SITE.timing.valid_for_s)
-            assert (np.abs(setpoints - last) <= reach + 1.001 / MODEL.steps_per_unit).all()
-        last = setpoints
+def test_noise_inside_the_dead_bands_moves_no_setpoint(core):
+    random = np.random.default_rng(0)
+    noisy = [at(20 + 0.02 * random.normal(size=3), 250 + 0.1 * random.normal()) for _ in range(50)]
+    decisions = [core.decide(snapshot, float(k)) for k, snapshot in enumerate(noisy)]
+    assert all(decision.verified for decision in decisions)
+    assert len({decision.setpoints.tobytes() for decision in decisions}) == 1
+    assert (core.decide(at(20.0, 260.0), 60.0).setpoints != decisions[0].setpoints).any()

@@ -37,6 +37,8 @@ TAP_RAMP_PER_S = 0.002  # of the highest tap: a step of 1.25 % in about six seco
 
 VOLTAGES = (Setting.AC_VOLTAGE, Setting.DC_VOLTAGE)
 _DECIMALS = {Setting.AC_VOLTAGE: 5, Setting.DC_VOLTAGE: 5, Setting.TAP: 4}
+DEAD_BAND_SHARE, DEAD_BAND_MW = 0.003, 0.4  # of the range of a power, and the least
+_DEAD_BANDS = {Setting.AC_VOLTAGE: 3e-4, Setting.DC_VOLTAGE: 3e-4, Setting.TAP: 2e-4}
 _AC_SETTINGS = {
     AcControl.VOLTAGE: (Setting.AC_VOLTAGE,),
     AcControl.Q: (Setting.REACTIVE_POWER,),
@@ -70,7 +72,8 @@ def channels(grid: Grid, file: SiteFile, document: Document) -> Iterator[Channel
     dc_buses = {bus.id: bus for bus in grid.dc_buses}
     for device in commanded:
         table, name = key_of(device)
-        for setting in _settings(device):
+        standby = _stands_by(device)
+        for setting in _settings(device) + (Setting.DC_VOLTAGE,) * standby:
             if setting is Setting.DC_VOLTAGE and isinstance(device, DcTerminal):
                 low, high = _voltage_range(dc_buses.get(device.dc_bus))
             elif setting is Setting.AC_VOLTAGE:
@@ -95,6 +98,10 @@ def channels(grid: Grid, file: SiteFile, document: Document) -> Iterator[Channel
                 ramp_per_s=ramp or _default_ramp(device, setting, max(-low, high)),
                 decimals=decimals,
                 gateway=gateway_of.get(name, DEFAULT_GATEWAY),
+                dead_band=_DEAD_BANDS.get(
+                    setting, max(DEAD_BAND_SHARE * (high - low), DEAD_BAND_MW)
+                ),
+                standby=standby and setting is Setting.DC_VOLTAGE,
             )
 
 
@@ -135,6 +142,11 @@ def _settings(device: Source) -> tuple[Setting, ...]:
         case WindFarm():
             return (Setting.WIND_LIMIT,)
     return reactive
+
+
+def _stands_by(device: Source) -> bool:
+    """Any converter in power control may be left as the one that must hold its DC voltage."""
+    return isinstance(device, DcTerminal) and device.dc_control is DcControl.POWER
 
 
 def _voltage_range(bus: Bus | DcBus | None) -> tuple[float, float]:

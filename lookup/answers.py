@@ -1,0 +1,46 @@
+"""The answer to the control core's request for a solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridhelm.lookup.rows import Row, dispatcher_of, solve_row
+from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.site import Quantity, Site
+from gridhelm.models.grid.variant import Variant
+
+_SHED_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """If the row is a hole, `best_effort` has the setpoints with the largest margin, if any.
+
+    `shed_mw` is then about how much load, taken evenly, would bring the required margin back.
+    It is advice for the operator: nothing commands load.
+    """
+
+    variant: Variant
+    row: Row
+    best_effort: Floats | None = None
+    shed_mw: float | None = None
+
+
+def answer(site: Site, variant: Variant, inputs: Floats) -> Answer:
+    """`site` is as filed. This may run in a worker process."""
+    site = variant.apply(site)
+    row = solve_row(site, inputs)
+    if row.setpoints is not None or row.solver_failed:
+        return Answer(variant, row)
+    from gridhelm.models.problems.best_effort import best_margin  # Only workers import cvxpy.
+
+    is_load = np.array([point.quantity is Quantity.LOAD for point in site.inputs])
+    load_mw = float(inputs[is_load].sum())
+    if best := best_margin(dispatcher_of(site), inputs):
+        setpoints, margin = best
+        short = 1 - (1 + margin) / (1 + site.margin + site.back_off.margin)
+        return Answer(variant, row, setpoints, load_mw * short if short > 1e-3 else None)
+    for share in _SHED_SHARES:
+        if solve_row(site, inputs * (1 - share * is_load)).setpoints is not None:
+            return Answer(variant, row, None, load_mw * share)
+    return Answer(variant, row)

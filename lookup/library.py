@@ -1,0 +1,59 @@
+"""A site's tables: its own, one for each listed outage, and the rows of other recent variants."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Protocol
+
+from gridhelm.lookup.rows import Row
+from gridhelm.lookup.table import Table
+from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import AS_FILED, Variant
+
+_PASSING_VARIANTS = 4
+
+
+class Proposer(Protocol):
+    """All that the control core asks of tables."""
+
+    def targets(self, variant: Variant, inputs: Floats) -> Iterator[Floats]: ...
+
+    def add(self, variant: Variant, row: Row) -> None: ...
+
+
+class Library:
+    """`standing` holds the tables that are built ahead and stored. Any other is kept in memory."""
+
+    def __init__(self, table: Table, outage_tables: Mapping[str, Table] | None = None) -> None:
+        self._site = table.site
+        self.standing = {Variant(frozenset([n])): t for n, t in (outage_tables or {}).items()}
+        self.standing[AS_FILED] = table
+        self._passing: dict[Variant, Table] = {}
+
+    def targets(self, variant: Variant, inputs: Floats) -> Iterator[Floats]:
+        """The variant's own rows, then those of its topology, then those of the intact grid.
+
+        Only listed outages have rows built ahead, but after a mild one the intact grid's may
+        well pass the check.
+        """
+        for nearest in dict.fromkeys([variant, variant.topology, AS_FILED]):
+            table = self.standing.get(nearest, self._passing.get(nearest))
+            if table is not None:
+                yield from table.targets(inputs)
+
+    def add(self, variant: Variant, row: Row) -> None:
+        table = self.standing.get(variant, self._passing.get(variant))
+        if table is None:
+            if len(self._passing) == _PASSING_VARIANTS:
+                del self._passing[next(iter(self._passing))]
+            table = self._passing[variant] = Table(replace(variant.apply(self._site), axes=()))
+        table.add(row)
+
+
+def outage_site(site: Site, name: str) -> Site:
+    """The site that an outage's table is solved for. It has every other value of each axis."""
+    axes = tuple(
+        replace(axis, values=tuple(dict.fromkeys([*axis.values[::2], axis.values[-1]])))
+        for axis in site.axes
+    )
+    return replace(Variant(frozenset([name])).apply(site), axes=axes)

@@ -18,6 +18,23 @@ class AlarmName(StrEnum):
     DECISION_FAILURE = "decision_failure"
     BROKER_LOST = "broker_lost"
     TABLE_NOT_SAVED = "table_not_saved"
+    TABLE_DAMAGED = "table_damaged"
+    JOURNAL_TROUBLE = "journal_trouble"
+    DUPLICATE_CLIENT = "duplicate_client"
+    WEAK_AFTER_OUTAGE = "weak_after_outage"
+    MARGIN_OUT_OF_REACH = "margin_out_of_reach"
+    SLOW_RECOVERY = "slow_recovery"
+    SUBSTITUTED_TELEMETRY = "substituted_telemetry"
+    EQUIPMENT_OUT = "equipment_out"
+    DEAD_BUSES = "dead_buses"
+    DC_VOLTAGE_STAND_IN = "dc_voltage_stand_in"
+    SETPOINTS_IGNORED = "setpoints_ignored"
+    MODEL_DISAGREEMENT = "model_disagreement"
+    RELOAD_REFUSED = "reload_refused"
+    RATE_LIMIT = "rate_limit"
+    TOOK_OVER = "took_over"
+    EPOCH_NOT_SAVED = "epoch_not_saved"
+    SIMULATED_SPEED = "simulated_speed"
 
 
 @dataclass(frozen=True, slots=True)

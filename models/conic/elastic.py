@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 
-from gridhelm.models.conic.parts import Limit, Problem, Rule, total
+from gridhelm.models.conic.parts import Limit, Problem, Rule, times, total
 from gridhelm.models.conic.relations import Rating, TightenedCone
 
 # Both are far too small to be worth passing a limit for. They only make the answer unique.
@@ -13,7 +13,7 @@ _OBJECTIVE_SHARE = 1e-4
 def elastic(problem: Problem) -> Problem:
     """Least sum of the amounts by which limits are passed. A plain sum keeps them few."""
     rules: list[Rule] = []
-    objective: cp.Expression = _APPARENT_LOSS_PRICE * _apparent_losses(problem)
+    objective = times(_APPARENT_LOSS_PRICE, _apparent_losses(problem))
     objective += _OBJECTIVE_SHARE * problem.objective / problem.price
     for rule in problem.rules:
         if isinstance(rule, Limit):

@@ -31,6 +31,7 @@ class Effort:
     rounds: int = 150
     strict_rounds: int = 75  # after these, a hundred times `progress` will do
     haste: float = 3.0  # the factor by which caution grows
+    wary: bool = False  # while slack is in use, no weight falls again
     patience: int = 6  # rounds at the highest caution that may pass without a smaller error
 
 
@@ -121,7 +122,10 @@ def _run_rounds(
         if len(slacks) > effort.patience and this.slack > 0.9 * slacks[-1 - effort.patience]:
             return _stalled(this, count)
         damping = _next_damping(around.damping, this, last, effort) if last else around.damping
-        around, last = _onward(program, this, damping, caution), this
+        onward = _onward(program, this, damping, caution)
+        if effort.wary and caution:
+            onward = replace(onward, weights=tuple(map(np.maximum, onward.weights, around.weights)))
+        around, last = onward, this
     detail = f"; the largest error is {last.error:.2g} pu, in {last.worst}" if last else ""
     return Outcome(Status.NOT_CONVERGED, effort.rounds, f"{effort.rounds} rounds passed{detail}")
 

@@ -17,6 +17,7 @@ from gridhelm.models.status import Status
 
 # The amounts are wanted to a few digits only; the state that shows them is as exact as any.
 _EFFORT = Effort(progress=1e-4, rounds=60, strict_rounds=15)
+_WARY = Effort(haste=1.2, wary=True, rounds=60)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +56,14 @@ def nearest_states(dispatch: Dispatch, problem: Problem) -> tuple[list[FlowState
     return (dispatch.solution(), found.point) if found else None
 
 
+def solved_warily(program: Program, dispatch: Dispatch, failed: Outcome) -> Outcome:
+    """A slower try, for slack that hops between elements until the weights choke the steps."""
+    outcome = solve(program, _WARY, dispatch.is_exact)
+    return replace(outcome, lower_bound=failed.lower_bound, rounds=failed.rounds + outcome.rounds)
+
+
 def solved_from(point: Point, program: Program, dispatch: Dispatch, failed: Outcome) -> Outcome:
-    """A second try, from exact states that keep the limits or nearly do."""
+    """A last try, from exact states that turned out to keep every limit."""
     pairs = zip(program.relations, point.arguments, strict=True)
     own = tuple(values[: len(relation.arguments)] for relation, values in pairs)
     start = first_linearisation(program, Point(own, point.damped))

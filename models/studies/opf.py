@@ -27,6 +27,7 @@ from gridhelm.models.problems.shortfall import (
     passed_limits,
     passed_ranges,
     solved_from,
+    solved_warily,
 )
 from gridhelm.models.problems.site_dispatch import nominal_conditions, site_schedule
 from gridhelm.models.studies.results import FlowResult, Status, flow_result
@@ -178,7 +179,7 @@ def _problem(dispatch: Dispatch, objective: Objective, schedule: Schedule | None
 
 
 def _solve_or_explain(study: _Study) -> tuple[Attempt, tuple[LimitToGive, ...]]:
-    """After a failure, look for the states that pass the limits least, and try again from there."""
+    """After a failure, try again slowly, then find the states that pass the limits least."""
     attempt = optimise(study.scope, study.conditions, study.problem, Effort())
     failed = attempt.outcome
     if failed.status is Status.SOLVED:
@@ -192,6 +193,10 @@ def _solve_or_explain(study: _Study) -> tuple[Attempt, tuple[LimitToGive, ...]]:
         is_proven = True
     dispatch = Dispatch(study.scope, study.conditions)
     problem = study.problem(dispatch)
+    if not is_proven:
+        again = solved_warily(Program(problem), dispatch, failed)
+        if again.status is Status.SOLVED:
+            return Attempt(dispatch, again), ()
     nearest = nearest_states(dispatch, problem)
     if nearest is None:
         reason = f"{failed.reason}; no state was found with the limits lifted either"
@@ -200,10 +205,8 @@ def _solve_or_explain(study: _Study) -> tuple[Attempt, tuple[LimitToGive, ...]]:
     passed = passed_limits(dispatch, states)
     if study.model:
         passed += passed_ranges(study.model, study.schedule, states[0])
-    if not is_proven:
-        again = solved_from(point, Program(problem), dispatch, failed)
-        if again.status is Status.SOLVED or not passed:
-            return Attempt(dispatch, again), ()
+    if not (is_proven or passed):
+        return Attempt(dispatch, solved_from(point, Program(problem), dispatch, failed)), ()
     return Attempt(dispatch, failed), tuple(passed)
 
 

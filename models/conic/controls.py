@@ -56,7 +56,7 @@ def in_use(network: Network) -> Mask:
     used[P, sources.link_ends][::2] = used[TAP, sources.lccs] = True
     used[P, _terminals(network, DcControl.POWER, *_DROOPS)] = True
     used[VDC, _terminals(network, DcControl.VOLTAGE, *_DROOPS)] = True
-    used[Q], used[VAC] = ~sources.holds_voltage, sources.holds_voltage | (sources.ac_droop != 0)
+    used[Q], used[VAC] = ~sources.holds_voltage, regulating(network) | (sources.ac_droop != 0)
     used[Q, sources.lccs] = False
     return used
 
@@ -220,13 +220,13 @@ def _droop(
     return Curve(labels, arguments, np.ones(len(gain)), response)
 
 
-def _regulating(network: Network) -> Mask:
+def regulating(network: Network) -> Mask:
     """A regulator without a reactive range holds nothing, here as in the exact flow."""
     sources, stations = network.sources, network.stations
     has_range = sources.q_min != sources.q_max
     has_range[sources.stations] = stations.q_min != stations.q_max
-    regulating: Mask = sources.holds_voltage & has_range
-    return regulating
+    holds: Mask = sources.holds_voltage & has_range
+    return holds
 
 
 def _in_mode(network: Network, *modes: DcControl) -> Indices:

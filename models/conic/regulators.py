@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from gridhelm.models.arrays import Floats, Indices
+from gridhelm.models.conic.controls import regulating
 from gridhelm.models.conic.parts import Rule, joined, times
 from gridhelm.models.conic.relations import Curve, root
 from gridhelm.models.conic.state import ConicState
@@ -29,7 +30,7 @@ class Regulators:
     ) -> None:
         sources = state.network.sources
         self._state, self._side = state, np.array(limited or (0,) * len(sources.bus))
-        self._holding = np.flatnonzero(sources.holds_voltage & (self._side == 0))
+        self._holding = np.flatnonzero(regulating(state.network) & (self._side == 0))
         self._error = state.w[sources.bus] - w_set
         self._tie: cp.Constraint = self._error[self._holding] == 0
 

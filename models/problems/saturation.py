@@ -14,6 +14,7 @@ from math import inf
 import numpy as np
 
 from gridhelm.models.arrays import Indices, Mask
+from gridhelm.models.conic.controls import regulating
 from gridhelm.models.conic.parts import Problem
 from gridhelm.models.conic.program import Program
 from gridhelm.models.conic.regulators import UNTIED
@@ -153,7 +154,7 @@ def _binding(dispatch: Dispatch) -> Indices:
 
 def _whole_buses(network: Network, side: Indices) -> Indices:
     """A bus keeps its voltage until all its regulators are at the same limit."""
-    bus, regulates = network.sources.bus, network.sources.holds_voltage
+    bus, regulates = network.sources.bus, regulating(network)
     votes = np.bincount(bus, side * _may_let_go(network))[bus]
     unanimous = regulates & (np.abs(votes) == np.bincount(bus, regulates)[bus])
     return np.where(unanimous, np.sign(votes), 0).astype(np.intp)
@@ -162,4 +163,4 @@ def _whole_buses(network: Network, side: Indices) -> Indices:
 def _may_let_go(network: Network) -> Mask:
     """A bare case's reference unit may not, as other programs could not confirm the result."""
     saturates = Regulation(network, QLimits.EXCEPT_SLACK).saturates
-    return saturates & network.sources.holds_voltage
+    return saturates & regulating(network)

@@ -5,7 +5,7 @@ Readers ignore keys that they do not know, so that a message can grow within one
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
@@ -18,6 +18,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     ValidationError,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -29,6 +30,9 @@ from gridhelm.models.grid.site import Setting, Site
 
 MAX_PAYLOAD_BYTES = 256 * 1024
 MAX_NESTING = 8
+MAX_SUBSTITUTED = 32  # names in one setpoint message
+MAX_EPOCH = 2**53  # the largest whole number that every JSON reader keeps exact
+MAX_SPEED = 1e6
 GOOD = "good"  # the one quality that is believed
 STANDBY_VDC = "standby_vdc_pu"
 WHOLE_MESSAGE = "*"  # in an acknowledgement, in place of a channel's name
@@ -65,6 +69,10 @@ class Topics:
     @property
     def status(self) -> str:
         return f"gridhelm/{self.site}/status"
+
+    @property
+    def heartbeat(self) -> str:
+        return f"gridhelm/{self.site}/heartbeat"
 
     @property
     def alarms(self) -> str:
@@ -109,11 +117,21 @@ def _or_empty(value: object) -> object:
     return {} if value is None else value
 
 
+# A union, so that only a bad value costs a call into Python.
+_Value = Annotated[
+    float | bool | Annotated[None, PlainValidator(lambda _: None)],
+    Field(union_mode="left_to_right"),
+]
+
+
 class Telemetry(Message):
-    """Readings of any points. An entry of the wrong type becomes None and spoils no other."""
+    """Readings of any points, or of none: a heartbeat.
+
+    An entry of the wrong type becomes None and spoils no other.
+    """
 
     ts: AwareDatetime
-    values: dict[str, Annotated[float | None, WrapValidator(_or_none)]]
+    values: Annotated[dict[str, _Value], BeforeValidator(_or_empty)] = Field(default_factory=dict)
     quality: Annotated[
         dict[str, Annotated[str | None, WrapValidator(_or_none)]], BeforeValidator(_or_empty)
     ] = Field(default_factory=dict)
@@ -121,6 +139,10 @@ class Telemetry(Message):
 
 class _Versioned(Message):
     version: Literal[1] = Field(default=1, alias="schema")
+
+
+def _first_names(value: object) -> object:
+    return list(value[:MAX_SUBSTITUTED]) if isinstance(value, list | tuple) else value
 
 
 class Setpoints(_Versioned):
@@ -136,6 +158,7 @@ class Setpoints(_Versioned):
     verified: bool
     margin: float | None
     reason: str = ""
+    substituted: Annotated[Sequence[str], BeforeValidator(_first_names)] = ()
     setpoints: DeviceSetpoints
 
 
@@ -161,7 +184,8 @@ class Ack(Message):
     """A gateway's answer to the setpoints with this `boot` and `seq`.
 
     `applied` names channels, and `refused` maps channels to reasons. With `expired`, the gateway
-    reports that those setpoints ran out and that it keeps them under local control.
+    reports that those setpoints ran out and that it keeps them under local control. `epoch` is
+    the highest that it has seen, and `speed` that of a simulated plant's clock.
     """
 
     boot: str = Field(max_length=64)
@@ -172,6 +196,12 @@ class Ack(Message):
     )
     refused: Annotated[dict[str, str], BeforeValidator(_refusals)] = Field(default_factory=dict)
     expired: bool = False
+    epoch: Annotated[Annotated[int, Field(ge=0, le=MAX_EPOCH)] | None, WrapValidator(_or_none)] = (
+        None
+    )
+    speed: Annotated[
+        Annotated[float, Field(gt=0, le=MAX_SPEED)] | None, WrapValidator(_or_none)
+    ] = None
 
 
 class State(StrEnum):
@@ -182,13 +212,24 @@ class State(StrEnum):
 
 
 class Status(_Versioned):
-    """`ts` is None in the will, which is written long before it is sent."""
+    """`ts` is None in the will, which is written long before it is sent.
+
+    As a heartbeat, it also has the `seq` and `valid_until` of the sender's last setpoints.
+    """
 
     state: State
-    boot: str
-    epoch: int = 1
+    boot: str = Field(max_length=64)
+    epoch: int = Field(default=1, ge=0, le=MAX_EPOCH)
     shadow: bool = False
     ts: AwareDatetime | None = None
+    seq: int | None = Field(default=None, ge=0)
+    valid_until: AwareDatetime | None = None
+
+
+class Severity(StrEnum):
+    INFO = "info"
+    WARNING = "warning"
+    CRITICAL = "critical"
 
 
 class Alarm(_Versioned):
@@ -198,7 +239,8 @@ class Alarm(_Versioned):
     ts: AwareDatetime
     name: str
     subject: str = ""
-    state: Literal["raised", "cleared"]
+    state: Literal["raised", "acknowledged", "cleared"]
+    severity: Severity = Severity.WARNING
     detail: str
 
 

@@ -9,6 +9,7 @@ from enum import StrEnum
 from math import inf
 
 from gridhelm.models.grid.elements import Grid
+from gridhelm.models.wind.power_curve import PowerCurve
 
 
 class Quantity(StrEnum):
@@ -34,7 +35,8 @@ MONITORS = (Quantity.BUS_VOLTAGE, Quantity.POWER, Quantity.BRANCH_FLOW)
 class Point:
     """A telemetry point. Values outside `minimum` to `maximum` are not believed.
 
-    `subject` is the name of a device, load group or channel, or the number of a bus.
+    `subject` is the name of a device, load group or channel, or the number of a bus. A point
+    `by_exception` is sent only when it changes, and stays fresh while its source is heard.
     """
 
     name: str
@@ -45,6 +47,10 @@ class Point:
     minimum: float = -inf
     maximum: float = inf
     max_age_s: float = 5.0
+    by_exception: bool = False
+    source: str | None = None  # whose heartbeat it lives by; None for whoever sent it last
+    frozen_after_s: float | None = None  # a value that stays exactly the same for longer is stuck
+    max_step: float | None = None  # a larger change waits for the next reading to bear it out
 
     @property
     def required(self) -> bool:
@@ -110,11 +116,16 @@ class Redispatch:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class WindRule:
-    """How far above its available power a free farm's limit stands, and its limit in safe mode."""
+    """How far above its available power a free farm's limit stands, and its limit in safe mode.
+
+    For a farm that is `by_speed`, the power curve is the usual way to its available power.
+    """
 
     farm: str
     headroom_mw: float
     fallback_mw: float
+    power_curve: PowerCurve | None = None
+    by_speed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -147,6 +158,7 @@ class Timing:
     max_decisions_per_s: float = 20.0
     max_clock_skew_s: float = 2.0
     ack_timeout_s: float = 3.0
+    follow_simulated_speed: bool = False  # take the clock's speed from a simulated gateway's acks
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

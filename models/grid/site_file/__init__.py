@@ -13,7 +13,7 @@ from gridhelm.models.grid.site_file.axes import axes
 from gridhelm.models.grid.site_file.channels import channels
 from gridhelm.models.grid.site_file.document import Document, stated
 from gridhelm.models.grid.site_file.equipment import LEAST_ANGLE_DEG, equipped, is_wired
-from gridhelm.models.grid.site_file.points import load_groups, points
+from gridhelm.models.grid.site_file.points import load_groups, points, standard_points
 from gridhelm.models.grid.site_file.schema import GridFile, SiteFile
 from gridhelm.models.grid.topology import energised
 
@@ -32,9 +32,11 @@ def read_site(path: Path) -> Site:
         live = energised(grid)
         operation.check_supply(grid, live, document)
     operation.check_current_limits(grid, document)
-    commands = tuple(channels(grid, file, document))
+    commands = channels(grid, file, document)
     groups = tuple(load_groups(grid, live, file, document))
-    telemetry = points(live, groups, commands, file, document)
+    wind_rules = tuple(operation.wind_rules(grid, file, document))
+    standard = standard_points(grid, live, groups, commands, wind_rules, file)
+    telemetry = points(standard, file, document)
     site = Site(
         name=file.name,
         grid=replace(grid, name=file.name, warnings=(*grid.warnings, *_warnings(grid, file))),
@@ -44,8 +46,10 @@ def read_site(path: Path) -> Site:
         load_groups=groups,
         channels=commands,
         redispatch=tuple(operation.redispatch(grid, file, document)),
-        wind_rules=tuple(operation.wind_rules(grid, file, document)),
+        wind_rules=wind_rules,
         axes=axes(grid, telemetry, file, document),
+        outages=operation.outages(grid, file, document),
+        secure_after_outages=file.secure_after_outages,
         back_off=BackOff(**stated(file.back_off, BackOff)),
         timing=timing,
         plant=PlantModel(**stated(file.plant, PlantModel)),

@@ -69,7 +69,8 @@ def _default_values(point: Point, rating_mw: Mapping[str, float], winds: int, lo
     if point.quantity is Quantity.AVAILABLE_WIND:
         return _spaced(0.0, rating_mw[point.subject], winds)
     if point.quantity is Quantity.LOAD:
-        return _spaced(DEFAULT_LOAD[0] * point.nominal, DEFAULT_LOAD[1] * point.nominal, loads)
+        low, high = sorted(share * point.nominal for share in DEFAULT_LOAD)
+        return _spaced(low, high, loads)
     return ()
 
 

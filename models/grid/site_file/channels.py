@@ -1,6 +1,7 @@
 """The setpoints that follow from each device's control modes, with their ranges and ramps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import ceil, floor, isfinite
 
 from gridhelm.models.grid.elements import (
@@ -61,7 +62,19 @@ _RAMP_KEYS = {
 }
 
 
-def channels(grid: Grid, file: SiteFile, document: Document) -> Iterator[Channel]:
+def channels(grid: Grid, file: SiteFile, document: Document) -> tuple[Channel, ...]:
+    found = {channel.name: channel for channel in _standard_channels(grid, file, document)}
+    for device, entry in file.dead_bands.items():
+        for setting, band in entry.model_dump(exclude_unset=True).items():
+            if (name := f"{device}.{setting}") in found:
+                found[name] = replace(found[name], dead_band=band)
+            elif not any(document.is_faulty(table, device) for table in KINDS):
+                cause = f"there is no such setpoint{suggestion(name, found)}"
+                document.refuse(("dead_bands", device, setting), cause)
+    return tuple(found.values())
+
+
+def _standard_channels(grid: Grid, file: SiteFile, document: Document) -> Iterator[Channel]:
     commanded = [
         source
         for source in devices(grid)

@@ -16,11 +16,13 @@ from gridhelm.models.grid.elements import (
     Unit,
 )
 from gridhelm.models.grid.site import Redispatch, WindRule
-from gridhelm.models.grid.site_file.document import Document, stated
-from gridhelm.models.grid.site_file.equipment import key_of
-from gridhelm.models.grid.site_file.schema import SiteFile, UnitTable
+from gridhelm.models.grid.site_file.document import Document, stated, suggestion
+from gridhelm.models.grid.site_file.equipment import KINDS, key_of
+from gridhelm.models.grid.site_file.schema import FarmTable, PowerCurveTable, SiteFile, UnitTable
 from gridhelm.models.grid.topology import HOLDS_DC_VOLTAGE, ac_islands, dc_grids
 from gridhelm.models.grid.validation import rated_current_pu
+from gridhelm.models.grid.variant import SWITCHABLE
+from gridhelm.models.wind.power_curve import PowerCurve
 
 HEADROOM = 0.05  # of a farm's rating
 FALLBACK = 0.25  # likewise
@@ -81,11 +83,48 @@ def wind_rules(grid: Grid, file: SiteFile, document: Document) -> Iterator[WindR
             headroom_mw=HEADROOM * farm.rating_mw,
             fallback_mw=FALLBACK * farm.rating_mw,
         )
-        rule = replace(rule, **stated(file.farms.get(farm.name), WindRule))
+        entry, curve_key = file.farms.get(farm.name) or FarmTable(), (*key_of(farm), "power_curve")
+        curve = None
+        if entry.power_curve and not document.is_faulty(*curve_key):
+            try:
+                curve = _power_curve(entry.power_curve, farm.rating_mw)
+            except ValueError as error:
+                document.refuse(curve_key, str(error))
+        if entry.by_speed and not (curve or document.is_faulty(*curve_key)):
+            document.refuse((*key_of(farm), "by_speed"), "needs a power_curve")
+        rule = replace(rule, **stated(entry, WindRule) | {"power_curve": curve})
         if rule.fallback_mw > farm.rating_mw:
             cause = f"is above rating_mw, {farm.rating_mw:g}"
             document.refuse((*key_of(farm), "fallback_mw"), cause)
         yield rule
+
+
+def _power_curve(entry: PowerCurveTable, rating_mw: float) -> PowerCurve:
+    match entry.cut_in_ms, entry.rated_ms, entry.cut_out_ms, entry.speeds_ms, entry.powers_mw:
+        case float(cut_in_ms), float(rated_ms), float(cut_out_ms), None, None:
+            return PowerCurve.linear(rating_mw, cut_in_ms, rated_ms, cut_out_ms)
+        case None, None, None, list(speeds_ms), list(powers_mw):
+            if max(powers_mw, default=0.0) > rating_mw:
+                raise ValueError(f"{max(powers_mw):g} MW is above rating_mw, {rating_mw:g}")
+            return PowerCurve(tuple(speeds_ms), tuple(powers_mw))
+    raise ValueError("give either cut_in_ms, rated_ms and cut_out_ms, or speeds_ms and powers_mw")
+
+
+def outages(grid: Grid, file: SiteFile, document: Document) -> tuple[str, ...]:
+    in_service = {item.name: item.in_service for kind in SWITCHABLE for item in getattr(grid, kind)}
+    names = tuple(dict.fromkeys(file.outages))
+    causes: list[str] = []
+    for name in names:
+        if name not in in_service and not any(document.is_faulty(t, name) for t in KINDS):
+            hint = "" if causes else suggestion(name, in_service)
+            causes.append(f"there is no line or device {name[:80]!r}{hint}")
+        elif not in_service.get(name, True):
+            causes.append(f"{name} is out of service already")
+    if causes:
+        document.refuse(("outages",), "; ".join(causes[:10]))
+    if file.secure_after_outages and not (names or document.is_faulty("outages")):
+        document.refuse(("secure_after_outages",), "needs a list of outages")
+    return names
 
 
 def check_current_limits(grid: Grid, document: Document) -> None:

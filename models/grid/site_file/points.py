@@ -4,27 +4,40 @@ Plausible ranges are wide on purpose: they catch a broken meter, and must let th
 that is real but insecure.
 """
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import fsum, isfinite
 
 from gridhelm.models.grid.elements import AcControl, Grid, Source
-from gridhelm.models.grid.site import Channel, LoadGroup, Point, Quantity, Setting
+from gridhelm.models.grid.site import Channel, LoadGroup, Point, Quantity, Setting, WindRule
 from gridhelm.models.grid.site_file.channels import VOLTAGES, power_range
 from gridhelm.models.grid.site_file.document import Document, stated, suggestion
 from gridhelm.models.grid.site_file.equipment import KINDS
 from gridhelm.models.grid.site_file.operation import is_commanded
-from gridhelm.models.grid.site_file.schema import SiteFile
+from gridhelm.models.grid.site_file.schema import MAX_WIND_MS, SiteFile
+from gridhelm.models.grid.variant import SWITCHABLE
 
 WIND_RANGE = -0.2, 1.5  # of the rating; a calm farm draws standby power
 LOAD_RANGE = 0.0, 10.0  # of the nominal load
 HELD_VOLTAGE_PU = 0.5, 1.5
 ANY_VOLTAGE_PU = 0.0, 2.0
 UNRATED_MW = 100_000.0
+FLOW_RANGE = 0.0, 10.0  # of the rating
+
+_UNITS = {
+    "mw": "MW",
+    "mvar": "Mvar",
+    "mva": "MVA",
+    "pu": "pu",
+    "tap": "pu",
+    "ms": "m/s",
+    "service": "",
+}
 
 
 def load_groups(grid: Grid, live: Grid, file: SiteFile, document: Document) -> list[LoadGroup]:
-    """The stated groups, and one more for every other load, so that none goes unmeasured."""
+    """The stated groups, and more for the other loads, so that none goes unmeasured."""
     known, load_mw = {bus.id for bus in grid.buses}, _load_mw(live)
     groups, taken = [], set[int]()
     for name, entry in file.load_groups.items():
@@ -37,6 +50,13 @@ def load_groups(grid: Grid, live: Grid, file: SiteFile, document: Document) -> l
             document.refuse(key, "these buses have no net load to scale")
         taken.update(buses)
         groups.append(LoadGroup(name=name, buses=buses))
+    for group in _groups_by(file.telemetry.loads, live, taken):
+        if group.name in file.load_groups:
+            cause = f"telemetry.loads gives this name to bus {_listed(group.buses)}; rename it"
+            document.refuse(("load_groups", group.name), cause)
+        else:
+            groups.append(group)
+        taken.update(group.buses)
     rest = tuple(bus for bus in load_mw if bus not in taken)
     name = "other" if groups else "total"
     if name in file.load_groups and rest:
@@ -50,23 +70,51 @@ def load_groups(grid: Grid, live: Grid, file: SiteFile, document: Document) -> l
     return groups
 
 
-def points(
+def _groups_by(division: str, live: Grid, taken: set[int]) -> list[LoadGroup]:
+    """A group for each bus, zone or area whose loads have a net power to scale."""
+    if division == "total":
+        return []
+    load_mw, members = _load_mw(live), defaultdict[int, list[int]](list)
+    for bus in live.buses:
+        if bus.id in load_mw and bus.id not in taken:
+            members[bus.id if division == "bus" else getattr(bus, division)].append(bus.id)
+    return [
+        LoadGroup(name=f"{division}{number}", buses=tuple(buses))
+        for number, buses in members.items()
+        if _total(buses, load_mw)
+    ]
+
+
+def standard_points(
+    grid: Grid,
     live: Grid,
     groups: Sequence[LoadGroup],
     channels: Sequence[Channel],
+    wind_rules: Sequence[WindRule],
     file: SiteFile,
-    document: Document,
-) -> dict[str, Point]:
+) -> list[Point]:
+    return [
+        *_required(live, groups, file),
+        *_optional(live, channels),
+        *_flows(grid),
+        *_wind_speeds(live, wind_rules),
+        *_statuses(grid, file),
+    ]
+
+
+def points(standard: Sequence[Point], file: SiteFile, document: Document) -> dict[str, Point]:
     """Each point as the site has it, under its standard name."""
     shared = stated(file.telemetry, Point)
-    standard = [*_required(live, groups, file), *_optional(live, channels)]
     found = {point.name: replace(point, **shared) for point in standard}
     if len(found) < len(standard):
-        document.refuse(("points",), "two points get one name; call no device 'load'")
+        [(twice, _)] = Counter(point.name for point in standard).most_common(1)
+        cause = f"two points get one name, {twice}; rename a line or device, and call none 'load'"
+        document.refuse(("points",), cause)
     for name, entry in file.points.items():
         if name in found:
             found[name] = replace(found[name], **stated(entry, Point))
             _check_range(found[name], name, document)
+            _check_filters(found[name], name, document)
         else:
             refuse_unknown("points", name, list(found), document)
     owner: dict[str, str] = {name: name for name, point in found.items() if point.name == name}
@@ -92,6 +140,13 @@ def _check_range(point: Point, name: str, document: Document) -> None:
     elif point.required and not point.minimum <= point.nominal <= point.maximum:
         cause = f"the range {span} leaves out the nominal value, {point.nominal:g}"
         document.refuse(("points", name), cause)
+
+
+def _check_filters(point: Point, name: str, document: Document) -> None:
+    for key in ("frozen_after_s", "max_step"):
+        if getattr(point, key) and point.quantity in (Quantity.STATUS, Quantity.READ_BACK):
+            cause = "does not apply to a status or a read-back, which rest and jump by nature"
+            document.refuse(("points", name, key), cause)
 
 
 def _required(live: Grid, groups: Sequence[LoadGroup], file: SiteFile) -> Iterator[Point]:
@@ -132,6 +187,31 @@ def _optional(live: Grid, channels: Sequence[Channel]) -> Iterator[Point]:
         yield _point(f"{name}.measured_p_mw", Quantity.POWER, name, nominal_mw[name], span)
 
 
+def _flows(grid: Grid) -> Iterator[Point]:
+    for branch in grid.branches:
+        rated = isfinite(branch.rating_mva)
+        span = _scaled(FLOW_RANGE, branch.rating_mva) if rated else (0.0, UNRATED_MW)
+        yield _point(f"{branch.name}.flow_mva", Quantity.BRANCH_FLOW, branch.name, 0.0, span)
+
+
+def _wind_speeds(live: Grid, rules: Sequence[WindRule]) -> Iterator[Point]:
+    curves = {rule.farm: rule.power_curve for rule in rules}
+    for farm in live.farms:
+        if curve := curves.get(farm.name):
+            name, nominal = f"{farm.name}.wind_speed_ms", curve.speed_ms(farm.available_mw)
+            yield _point(name, Quantity.WIND_SPEED, farm.name, nominal, (0.0, MAX_WIND_MS))
+
+
+def _statuses(grid: Grid, file: SiteFile) -> Iterator[Point]:
+    """A device that is filed as out has no setpoints or rules, so only a line can be put in."""
+    for kind in SWITCHABLE:
+        for item in getattr(grid, kind):
+            if item.in_service or not isinstance(item, Source):
+                name, nominal = f"{item.name}.in_service", float(item.in_service)
+                point = _point(name, Quantity.STATUS, item.name, nominal, (0.0, 1.0))
+                yield replace(point, by_exception=file.telemetry.statuses_by_exception)
+
+
 def _point(
     name: str, quantity: Quantity, subject: str, nominal: float, span: tuple[float, float]
 ) -> Point:
@@ -140,7 +220,7 @@ def _point(
         name=name,
         quantity=quantity,
         subject=subject,
-        unit={"mw": "MW", "mvar": "Mvar", "pu": "pu", "tap": "pu"}[suffix],
+        unit=_UNITS[suffix],
         nominal=nominal,
         minimum=min(span[0], nominal),
         maximum=max(span[1], nominal),
@@ -159,7 +239,8 @@ def _widened(low: float, high: float) -> tuple[float, float]:
 
 
 def _scaled(span: tuple[float, float], size: float) -> tuple[float, float]:
-    return round(span[0] * size, 6), round(span[1] * size, 6)
+    low, high = sorted(round(share * size, 6) + 0.0 for share in span)
+    return low, high
 
 
 def _load_mw(grid: Grid) -> dict[int, float]:

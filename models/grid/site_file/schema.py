@@ -4,7 +4,7 @@ Keys that share a name with a field of a record set that field.
 """
 
 import re
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -13,6 +13,10 @@ from gridhelm.models.grid.elements import AcControl, DcControl, LccRole
 FORMAT = 1
 MAX_AXIS_VALUES = 1000
 MAX_BRIDGES = 100
+MAX_CURVE_POINTS = 1000
+MAX_OUTAGES = 1000
+MAX_SOURCE_LENGTH = 128
+MAX_WIND_MS = 100.0
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 
@@ -34,6 +38,15 @@ def _tag(name: str) -> str:
     return name
 
 
+def _source(name: str) -> str:
+    if not (0 < len(name) <= MAX_SOURCE_LENGTH and name.isprintable()) or {"+", "#"} & set(name):
+        raise ValueError(
+            f"must be what follows telemetry/ in a topic: 1 to {MAX_SOURCE_LENGTH} printable "
+            "characters, with no + or #"
+        )
+    return name
+
+
 def _bus_number(key: str) -> str:
     if not re.fullmatch(r"0|[1-9][0-9]{0,14}", key):
         raise ValueError("a bus is named by its number")
@@ -51,6 +64,7 @@ Voltage = Annotated[float, Field(allow_inf_nan=False, gt=0, le=2)]
 Fraction = Annotated[float, Field(allow_inf_nan=False, ge=0, le=0.5)]
 Seconds = Annotated[float, Field(allow_inf_nan=False, ge=0.001, le=1e7)]
 SecondsOrZero = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e7)]
+WindSpeed = Annotated[float, Field(allow_inf_nan=False, ge=0, le=MAX_WIND_MS)]
 
 
 class Table(BaseModel):
@@ -65,6 +79,8 @@ class VoltageLimits(Table):
 class BusTable(VoltageLimits):
     base_kv: NotNegative | None = None
     reference: bool | None = None
+    area: BusNumber | None = None
+    zone: BusNumber | None = None
     in_service: bool | None = None
     load_mw: Number | None = None
     load_mvar: Number | None = None
@@ -203,6 +219,14 @@ def _switch_as_table(value: object) -> object:
     return ({} if value else None) if isinstance(value, bool) else value
 
 
+class PowerCurveTable(Table):
+    cut_in_ms: WindSpeed | None = None
+    rated_ms: WindSpeed | None = None
+    cut_out_ms: WindSpeed | None = None
+    speeds_ms: Annotated[list[WindSpeed], Field(max_length=MAX_CURVE_POINTS)] | None = None
+    powers_mw: Annotated[list[NotNegative], Field(max_length=MAX_CURVE_POINTS)] | None = None
+
+
 class FarmTable(DeviceTable, ReactiveLimits):
     dfig: Annotated[DfigTable | None, BeforeValidator(_switch_as_table)] = None
     rating_mw: Positive | None = None
@@ -211,6 +235,17 @@ class FarmTable(DeviceTable, ReactiveLimits):
     ramp_pu_per_s: Positive | None = None
     headroom_mw: NotNegative | None = None
     fallback_mw: NotNegative | None = None
+    power_curve: PowerCurveTable | None = None
+    by_speed: bool | None = None
+
+
+class DeadBandTable(Table):
+    p_mw: NotNegative | None = None
+    q_mvar: NotNegative | None = None
+    vac_pu: Fraction | None = None
+    vdc_pu: Fraction | None = None
+    tap: Fraction | None = None
+    limit_mw: NotNegative | None = None
 
 
 class LoadGroupTable(Table):
@@ -221,11 +256,20 @@ class GatewayTable(Table):
     devices: Annotated[list[str], Field(min_length=1)]
 
 
-class TelemetryTable(Table):
+class Freshness(Table):
     max_age_s: Seconds | None = None
+    by_exception: bool | None = None
 
 
-class PointTable(TelemetryTable):
+class TelemetryTable(Freshness):
+    loads: Literal["total", "area", "zone", "bus"] = "total"
+    statuses_by_exception: bool = False
+
+
+class PointTable(Freshness):
+    source: Annotated[str, AfterValidator(_source)] | None = None
+    frozen_after_s: Seconds | None = None
+    max_step: Positive | None = None
     name: Annotated[str, AfterValidator(_tag)] | None = None
     minimum: Number | None = None
     maximum: Number | None = None
@@ -248,15 +292,20 @@ class BackOffTable(Table):
     voltage_pu: Fraction | None = None
     rating: Fraction | None = None
     power_mw: NotNegative | None = None
+    imbalance_mw: NotNegative | None = None
 
 
 class TimingTable(Table):
     valid_for_s: Seconds | None = None
     renew_after_s: Seconds | None = None
     hold_for_s: SecondsOrZero | None = None
+    recover_after_s: SecondsOrZero | None = None
+    follow_within_s: Seconds | None = None
+    retry_ignored_s: Seconds | None = None
     max_decisions_per_s: Annotated[Number, Field(ge=0.001, le=10_000)] | None = None
     max_clock_skew_s: SecondsOrZero | None = None
     ack_timeout_s: Seconds | None = None
+    follow_simulated_speed: bool | None = None
 
 
 class PlantTable(Table):
@@ -288,6 +337,9 @@ class SiteFile(GridFile):
     margin: Annotated[float, Field(allow_inf_nan=False, ge=0, le=10)] = 0.1
     ratings_under_stress: bool = False
     command_units: bool = True
+    outages: Annotated[list[str], Field(max_length=MAX_OUTAGES)] = Field(default_factory=list)
+    secure_after_outages: bool = False
+    dead_bands: dict[Name, DeadBandTable] = Field(default_factory=dict)
     load_groups: dict[Name, LoadGroupTable] = Field(default_factory=dict)
     gateways: dict[Name, GatewayTable] = Field(default_factory=dict)
     telemetry: TelemetryTable = TelemetryTable()

@@ -1,0 +1,1 @@
+"""Wind, and the power that a farm makes of it."""

@@ -42,7 +42,10 @@ class PowerFlow:
             return self.solve_from(settings, x, start.limited or initial)
         for flat in (False, True):
             self.factors = None
-            if state := self.solve_from(settings, self.cold_start(settings, flat=flat), initial):
+            # The start has every regulator at its setpoint, even one that has no range to hold it.
+            holding = self.equations.regime(self.equations.regulation.all_holding)
+            near = self._converge(self.cold_start(settings, flat=flat), holding, settings)
+            if near is not None and (state := self.solve_from(settings, near, initial)):
                 return state
         return None
 

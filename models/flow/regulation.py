@@ -82,6 +82,7 @@ class Regulation:
         pinned = self.saturates & (high - low < 1e-9)
         self._switches = self.saturates & ~pinned
         self.initial = tuple(pinned.astype(int).tolist())
+        self.all_holding = tuple((pinned & ~sources.holds_voltage).astype(int).tolist())
 
         # Where regulators on one bus disagree the last one counts, as in MATPOWER.
         regulators = np.flatnonzero(sources.holds_voltage)

@@ -172,3 +172,10 @@ def test_buses_without_a_base_voltage_are_solved_and_a_dead_one_named(matpower_c
     result = power_flow(changed(changed(grid, "9-14", in_service=False), "13-14", in_service=False))
     assert (result.status, len(result.buses)) == ("solved", 13)
     assert "not energised and left out: bus 14" in result.warnings
+
+
+def test_a_large_grid_with_units_that_have_no_reactive_range_solves_with_limits(acdc_cases):
+    grid = read_case(acdc_cases / "case3120sp_acdc.m")
+    result = power_flow(grid, q_limits=True)
+    assert result.max_mismatch_mva < 1e-5
+    assert not [breach for breach in result.broken_limits if "reactive power" in breach]

@@ -1,0 +1,67 @@
+"""What a decision says is wrong. No I/O and no memory: the alarm board adds the delays.
+
+A decision that is not verified always has at least one critical condition.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from gridhelm.controller.alarms import AlarmName, Condition, listed
+from gridhelm.controller.decision import Decision, Lookup, Mode
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import SWITCHABLE
+
+
+def conditions_of(site: Site, decision: Decision, stale: Sequence[str] = ()) -> Iterator[Condition]:
+    """`site` is as filed, and `stale` is that of the decision's snapshot."""
+    if stale:
+        yield stale_telemetry(stale)
+    yield from _of_mode(site, decision, blind=bool(stale))
+    yield from _of_topology(site, decision)
+    if decision.substituted:
+        detail = f"a safe-side value stands in for {listed(decision.substituted)}"
+        yield Condition(AlarmName.SUBSTITUTED_TELEMETRY, detail)
+    for channel, value in decision.variant.fixed:
+        detail = f"it does not follow its setpoint, and is taken as fixed at about {value:g}"
+        yield Condition(AlarmName.SETPOINTS_IGNORED, detail, channel)
+    if decision.disagreeing:
+        detail = f"the grid steadily reads far from the model at {listed(decision.disagreeing)}"
+        yield Condition(AlarmName.MODEL_DISAGREEMENT, detail)
+
+
+def stale_telemetry(points: Sequence[str]) -> Condition:
+    return Condition(AlarmName.STALE_TELEMETRY, f"no fresh value of {listed(points)}")
+
+
+def _of_mode(site: Site, decision: Decision, *, blind: bool) -> Iterator[Condition]:
+    mode, reason = decision.mode, decision.reason
+    advice = (
+        f"; advice: about {decision.shed_mw:.1f} MW less load would bring the margin back"
+        if decision.shed_mw
+        else ""
+    )
+    if mode is Mode.DEGRADED:
+        reached = "none" if decision.margin is None else f"{decision.margin:.1%}"
+        detail = f"the margin is {reached}, of {site.margin:.1%} required: {reason}{advice}"
+        yield Condition(AlarmName.MARGIN_OUT_OF_REACH, detail)
+    elif mode is Mode.RECOVERING:
+        yield Condition(AlarmName.SLOW_RECOVERY, reason)
+    elif mode is Mode.SAFE:
+        yield Condition(AlarmName.SAFE_MODE, reason)
+        if decision.lookup in (Lookup.MISS, Lookup.REJECTED):
+            yield Condition(AlarmName.NO_SECURE_SOLUTION, reason + advice)
+    elif not (decision.verified or blind):
+        yield Condition(AlarmName.NO_SECURE_SOLUTION, reason + advice)
+
+
+def _of_topology(site: Site, decision: Decision) -> Iterator[Condition]:
+    if switched := decision.variant.switched:
+        for kind in SWITCHABLE:
+            for item in getattr(site.grid, kind):
+                if item.in_service and item.name in switched:
+                    yield Condition(AlarmName.EQUIPMENT_OUT, "it is out of service", item.name)
+    if decision.dead_buses:
+        detail = f"not energised: bus {listed(map(str, decision.dead_buses))}"
+        yield Condition(AlarmName.DEAD_BUSES, detail)
+    for converter in decision.stand_ins:
+        detail = "it holds the DC voltage in place of a lost converter"
+        yield Condition(AlarmName.DC_VOLTAGE_STAND_IN, detail, converter)

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from math import inf
 
 import structlog
@@ -13,26 +14,38 @@ from gridhelm.controller.messages import MessageError, moment
 from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.solver import LAST_RETRY_S, SolverError, Worker
 from gridhelm.controller.view import ForecastView
+from gridhelm.lookup.library import Library
 from gridhelm.lookup.scenarios import Outlook, Scenarios
 from gridhelm.lookup.table import Table
 from gridhelm.models.arrays import Floats
+from gridhelm.models.errors import InputError
+from gridhelm.models.grid.variant import AS_FILED, Variant
 
 LOOK_EVERY_S = 0.25
 LEAST_FORECAST_INTERVAL_S = 1.0
 MOST_WAITING = 64
+OUTAGE_ROUND_S = 60.0
 
 log = structlog.get_logger()
 
 
 class Lookahead:
-    """Of forecasts that come faster than one a second, only the newest is worked on."""
+    """Of forecasts that come faster than one a second, only the newest is worked on.
 
-    def __init__(self, table: Table, worker: Worker, metrics: Metrics, speed: float) -> None:
-        self._table, self._worker, self._metrics = table, worker, metrics
-        self._scenarios = Scenarios(table.site, speed)
+    Rows are for the present topology. Where outages have no lattice, spare time goes to a row for
+    each of them at the present state.
+    """
+
+    def __init__(self, library: Library, worker: Worker, metrics: Metrics, speed: float) -> None:
+        self._library, self._worker, self._metrics = library, worker, metrics
+        self._site, self._speed, self._topology = library.site, speed, AS_FILED
+        self._outages_due: list[Table] = []
+        self._round_s = -inf
+        self._scenarios = Scenarios(library.site, speed)
         self._waiting: deque[Floats] = deque()
         self._forecast: Forecast | None = None
         self._news: Outlook | None = None
+        self._outlook: Outlook | None = None
         self._taken_s = -inf
 
     @property
@@ -42,13 +55,13 @@ class Lookahead:
     def receive(self, forecast: Forecast) -> None:
         """Raises `MessageError`, and keeps the forecast that it has, if this one is of no use."""
         now_s, held = time.time(), self._forecast
-        outlook = forecast.outlook(self._table.site, now_s)
+        outlook = forecast.outlook(self._site, now_s)
         # A stamp from before the clocks were set back must not shut out new forecasts.
-        latest = moment(now_s + self._table.site.timing.max_clock_skew_s)
+        latest = moment(now_s + self._site.timing.max_clock_skew_s)
         if held and forecast.ts < held.ts <= latest:
             raise MessageError("ts: a later forecast has already arrived")
         if forecast != held:
-            self._forecast, self._news = forecast, outlook
+            self._forecast, self._news, self._outlook = forecast, outlook, outlook
 
     def view(self, now_s: float) -> ForecastView | None:
         held = self._forecast
@@ -56,12 +69,37 @@ class Lookahead:
             return None
         return ForecastView(ts=held.ts, until=held.times[-1], points=list(held.points))
 
-    async def run(self, present_inputs: Callable[[], Floats | None]) -> None:
+    async def run(
+        self,
+        present_inputs: Callable[[], Floats | None],
+        present_variant: Callable[[], Variant] = lambda: AS_FILED,
+    ) -> None:
         while True:
-            self._queue(present_inputs())
+            self._follow(present_variant().topology)
+            present = present_inputs()
+            self._queue(present)
             if self._waiting:
-                await self._build(self._waiting.popleft())
+                inputs = self._waiting.popleft()
+                with suppress(InputError):  # Nothing is energised in this topology.
+                    await self._build(self._library.table_of(self._topology), inputs)
+            elif present is not None and (table := self._next_outage()) is not None:
+                await self._build(table, present)
             await asyncio.sleep(0 if self._waiting else LOOK_EVERY_S)
+
+    def _follow(self, topology: Variant) -> None:
+        """What was built for the coming hour was for another grid, so it starts again."""
+        if topology != self._topology:
+            self._topology, self._news = topology, self._outlook
+            self._scenarios = Scenarios(self._site, self._speed)
+            self._waiting.clear()
+
+    def _next_outage(self) -> Table | None:
+        if self._site.axes or self._topology != AS_FILED:
+            return None
+        if not self._outages_due and time.monotonic() - self._round_s >= OUTAGE_ROUND_S:
+            self._outages_due = list(self._library.outage_tables.values())
+            self._round_s = time.monotonic()
+        return self._outages_due.pop() if self._outages_due else None
 
     def _queue(self, present: Floats | None) -> None:
         now_s = time.time()
@@ -75,12 +113,13 @@ class Lookahead:
         while len(self._waiting) > MOST_WAITING:
             self._waiting.pop()
 
-    async def _build(self, inputs: Floats) -> None:
-        table, result = self._table, "no_solution"
+    async def _build(self, table: Table, inputs: Floats) -> None:
+        result = "no_solution"
         try:
             if not table.has_hole_at(inputs):
                 targets = list(table.economical_targets(inputs))
-                if (row := await self._worker.solve_unless_served(inputs, targets)) is None:
+                row = await self._worker.solve_unless_served(table.site, inputs, targets)
+                if row is None:
                     result = "served"
                 else:
                     table.add(row)

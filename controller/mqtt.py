@@ -1,81 +1,41 @@
 """A connection to an MQTT broker that mends itself. Only this module knows aiomqtt."""
 
 import asyncio
+import logging
 import random
 import secrets
 import socket
+import ssl
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import count
 from math import inf
 from typing import Self
-from urllib.parse import unquote, urlsplit
 
 import aiomqtt
 import structlog
 
-from gridhelm.models.errors import InputError
+from gridhelm.controller.alarms import AlarmName, Condition
+from gridhelm.controller.broker import Broker
+from gridhelm.controller.takeover import Takeovers
+
+__all__ = ["Broker", "Incoming", "Link", "Will"]
 
 KEEPALIVE_S = 5
 TIMEOUT_S = 5.0
 CLOSE_WITHIN_S = 2.0
 FIRST_RETRY_S, LAST_RETRY_S = 0.1, 2.0
+LAST_REFUSED_RETRY_S = 10.0  # A refusal needs a person, and fills the broker's log meanwhile.
 MAX_IN_FLIGHT = 10
 MAX_QUEUED = 1000
 
 _VERSIONS = {"3.1.1": aiomqtt.ProtocolVersion.V311, "5": aiomqtt.ProtocolVersion.V5}
 _REFUSED = 0x80  # and above, in the answer to a subscription
+_LOGIN_REFUSED = (4, 5, 134, 135)  # bad user or password, and not authorised, in 3.1.1 and in 5
 
 log = structlog.get_logger()
-
-
-@dataclass(frozen=True)
-class Broker:
-    """A broker's address. Neither `str` nor `repr` shows the password."""
-
-    host: str
-    port: int = 1883
-    version: str = "3.1.1"
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-
-    @classmethod
-    def parse(cls, url: str) -> Self:
-        """Read `[mqtt://][USER[:PASSWORD]@]HOST[:PORT][?version=5]`."""
-        url = url.strip()
-        try:
-            parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-            host = (parts.hostname or "").encode("idna").decode()
-        except ValueError:
-            raise _bad_url("the host is not a name or an address") from None
-        if parts.scheme not in ("mqtt", "tcp"):
-            raise _bad_url("only the scheme mqtt:// is supported")
-        if not host or " " in host or not host.isprintable():
-            raise _bad_url("the host is missing or is not a name")
-        if parts.path.strip("/") or parts.fragment:
-            raise _bad_url("a broker has no path; in a password, write / as %2F and # as %23")
-        try:
-            port = 1883 if parts.port is None else parts.port
-        except ValueError:
-            port = 0
-        if not port:
-            raise _bad_url("the port must be a number from 1 to 65535")
-        option, _, version = (parts.query or "version=3.1.1").partition("=")
-        if option != "version" or version not in _VERSIONS:
-            raise _bad_url("the only options are ?version=3.1.1 and ?version=5")
-        username, password = (text and unquote(text) for text in (parts.username, parts.password))
-        return cls(host, port, version, username, password)
-
-    def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"mqtt://{host}:{self.port}"
-
-
-def _bad_url(cause: str) -> InputError:
-    # The URL is not quoted, since it may hold a password.
-    return InputError.at("broker URL", f"{cause} (an example is mqtt://localhost:1883)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +69,7 @@ class Link:
 
     `subscriptions` maps topic filters to their QoS. `on_message` is called on the event loop as
     each message is read, and must be quick. `on_connection` is told of each change of `connected`.
+    While there is no connection, `failure` says why.
     """
 
     def __init__(
@@ -122,11 +83,13 @@ class Link:
     ) -> None:
         self.broker = broker
         self.connected = False
+        self.failure = ""
+        self._takeovers = Takeovers()
         self._subscriptions, self._will = subscriptions, will
         self._on_message, self._on_connection = on_message, on_connection
         # Unique, or two processes would throw each other off; the same on every reconnection,
         # or a half-open old connection would send its will after the new one's status.
-        self._identifier = f"gridhelm{secrets.token_hex(6)}"
+        self._identifier = broker.client_id or f"gridhelm{secrets.token_hex(6)}"
         # A message waits under its topic if a newer one replaces it, or else under a number.
         self._outbox: dict[str | int, _Outgoing] = {}
         self._send_again: dict[str | int, _Outgoing] = {}
@@ -170,33 +133,52 @@ class Link:
             self._outbox.pop(next((key for key in self._outbox if isinstance(key, int)), -1), None)
         self._wake.set()
 
+    def conditions(self) -> Iterator[Condition]:
+        if self._takeovers.suspected(time.monotonic()):
+            detail = (
+                f"{self.broker} keeps accepting and then dropping this connection: "
+                f"another process seems to use the client id {self._identifier}"
+            )
+            yield Condition(AlarmName.DUPLICATE_CLIENT, detail)
+
     async def _stay_connected(self) -> None:
-        delay_s, reported = FIRST_RETRY_S, ""
+        delay_s = FIRST_RETRY_S
         while not self._closing.is_set():
-            started_s = time.monotonic()
+            started_s, longest_s, socket_errors = time.monotonic(), LAST_RETRY_S, _SocketErrors()
             try:
-                await self._connect_and_serve()
+                await self._connect_and_serve(socket_errors)
             except* Exception as errors:
-                cause = str(errors.exceptions[0])
-                if self.connected or cause != reported:
+                error = errors.exceptions[0]
+                refusal = "" if self.connected else _refusal(error, socket_errors.last, self.broker)
+                cause = refusal or str(error)
+                if self.connected or cause != self.failure:
                     log.warning("broker_unavailable", broker=str(self.broker), cause=cause)
-                reported = cause
+                self.failure = cause
+                longest_s = LAST_REFUSED_RETRY_S if refusal else LAST_RETRY_S
             if self.connected and time.monotonic() - started_s > LAST_RETRY_S:
                 delay_s = FIRST_RETRY_S
             self._set_connected(False)
+            pause_s = min(delay_s, longest_s) * random.uniform(0.5, 1.0)
+            if yield_s := self._takeovers.ended(time.monotonic()):
+                log.error("client_id_in_use", client_id=self._identifier, retry_in_s=yield_s)
             with suppress(TimeoutError):
-                async with asyncio.timeout(delay_s * random.uniform(0.5, 1.0)):
+                async with asyncio.timeout(pause_s + yield_s):
                     await self._closing.wait()
-            delay_s = min(2 * delay_s, LAST_RETRY_S)
+            delay_s = min(2 * delay_s, longest_s)
 
-    async def _connect_and_serve(self) -> None:
-        async with self._new_client() as client:
+    async def _connect_and_serve(self, logger: logging.Logger) -> None:
+        # Loading the system's roots takes longer than a decision may.
+        tls = await asyncio.to_thread(self.broker.tls.context) if self.broker.tls else None
+        async with self._new_client(tls, logger) as client:
+            if self.broker.client_id:  # A random one has no rival.
+                self._takeovers.began(time.monotonic())
             try:
                 async with asyncio.TaskGroup() as tasks:
                     watch = tasks.create_task(_until_lost(client))
                     await self._subscribe(client)
                     log.info("broker_connected", broker=str(self.broker))
                     self._outbox = self._send_again | self._outbox
+                    self.failure = ""
                     self._set_connected(True)
                     await self._send_until_closed(client, tasks)
                     watch.cancel()
@@ -206,7 +188,7 @@ class Link:
                     with suppress(aiomqtt.MqttError):
                         await client.publish(will.topic, will.payload, 1, True, timeout=1.0)
 
-    def _new_client(self) -> aiomqtt.Client:
+    def _new_client(self, tls: ssl.SSLContext | None, logger: logging.Logger) -> aiomqtt.Client:
         """A reused client would send its unconfirmed, outdated messages after reconnecting."""
         broker, will, deliver = self.broker, self._will, self._deliver
 
@@ -224,6 +206,8 @@ class Link:
             identifier=self._identifier,
             protocol=_VERSIONS[broker.version],
             will=aiomqtt.Will(will.topic, will.payload, qos=1, retain=True) if will else None,
+            tls_context=tls,
+            logger=logger,
             queue_type=Unqueued,
             keepalive=KEEPALIVE_S,
             timeout=TIMEOUT_S,
@@ -270,6 +254,36 @@ class Link:
         if connected != self.connected:
             self.connected = connected
             self._on_connection(connected)
+
+
+class _SocketErrors(logging.Logger):
+    """A TLS 1.3 server refuses a client after the handshake, which paho tells only to its log."""
+
+    def __init__(self) -> None:
+        super().__init__("mqtt", logging.ERROR)
+        self.last = ""
+
+    def handle(self, record: logging.LogRecord) -> None:
+        self.last = record.getMessage()
+
+
+def _refusal(error: Exception, socket_error: str, broker: Broker) -> str:
+    """Why one side would not have the other. Empty if the broker is merely away."""
+    behind = error.__context__
+    if isinstance(behind, ssl.SSLCertVerificationError):
+        return f"TLS: the broker's certificate is not accepted: {behind.verify_message}"
+    if isinstance(error, aiomqtt.MqttCodeError) and error.rc in _LOGIN_REFUSED:
+        return f"the broker refused the login; check the user and the password: {error}"
+    if broker.tls is None:
+        return ""
+    cut_off = isinstance(behind, ssl.SSLError | ConnectionResetError | BrokenPipeError)
+    if not cut_off and not socket_error:
+        return ""
+    doubt = "accepts this" if broker.tls.cert_file else "needs a"
+    return (
+        f"TLS: the broker ended the handshake; check that this is its TLS port, and whether it "
+        f"{doubt} client certificate ({socket_error or error})"
+    )
 
 
 async def _until_lost(client: aiomqtt.Client) -> None:

@@ -29,7 +29,7 @@ class Screen:
         return any(self._check.check(case).secure for case in settings)
 
 
-_screen = lru_cache(maxsize=1)(Screen)
+_screen = lru_cache(maxsize=4)(Screen)
 
 
 def row_unless_served(site: Site, inputs: Floats, targets: Sequence[Floats]) -> Row | None:

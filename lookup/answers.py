@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridhelm.lookup.rows import Row, dispatcher_of, solve_row
+from gridhelm.lookup.rows import Row, dispatcher_of, failed_row, solve_row
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.grid.variant import Variant
@@ -28,12 +28,25 @@ class Answer:
 
 def answer(site: Site, variant: Variant, inputs: Floats) -> Answer:
     """`site` is as filed. This may run in a worker process."""
-    site = variant.apply(site)
-    row = solve_row(site, inputs)
+    return advised(site, variant, solve_row(variant.apply(site), inputs))
+
+
+def advised(site: Site, variant: Variant, row: Row) -> Answer:
+    """The row, and for a hole what can still be done. That takes up to a dozen more solves."""
     if row.setpoints is not None or row.solver_failed:
         return Answer(variant, row)
+    try:
+        return _advice(variant.apply(site), variant, row)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
+        return Answer(variant, failed_row(row.inputs, error))
+
+
+def _advice(site: Site, variant: Variant, row: Row) -> Answer:
     from gridhelm.models.problems.best_effort import best_margin  # Only workers import cvxpy.
 
+    inputs = row.inputs
     is_load = np.array([point.quantity is Quantity.LOAD for point in site.inputs])
     load_mw = float(inputs[is_load].sum())
     if best := best_margin(dispatcher_of(site), inputs):
@@ -41,6 +54,9 @@ def answer(site: Site, variant: Variant, inputs: Floats) -> Answer:
         short = 1 - (1 + margin) / (1 + site.margin + site.back_off.margin)
         return Answer(variant, row, setpoints, load_mw * short if short > 1e-3 else None)
     for share in _SHED_SHARES:
-        if solve_row(site, inputs * (1 - share * is_load)).setpoints is not None:
+        lighter = solve_row(site, inputs * (1 - share * is_load))
+        if lighter.solver_failed:  # Going on would advise shedding more than is needed.
+            return Answer(variant, Row(inputs, None, lighter.reason))
+        if lighter.setpoints is not None:
             return Answer(variant, row, None, load_mw * share)
     return Answer(variant, row)

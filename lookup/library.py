@@ -25,9 +25,10 @@ class Library:
     """`standing` holds the tables that are built ahead and stored. Any other is kept in memory."""
 
     def __init__(self, table: Table, outage_tables: Mapping[str, Table] | None = None) -> None:
-        self._site = table.site
-        self.standing = {Variant(frozenset([n])): t for n, t in (outage_tables or {}).items()}
-        self.standing[AS_FILED] = table
+        self.site, self.intact = table.site, table
+        self.outage_tables = dict(outage_tables or {})
+        self.standing = {AS_FILED: table}
+        self.standing |= {Variant(frozenset([n])): t for n, t in self.outage_tables.items()}
         self._passing: dict[Variant, Table] = {}
 
     def targets(self, variant: Variant, inputs: Floats) -> Iterator[Floats]:
@@ -42,12 +43,15 @@ class Library:
                 yield from table.targets(inputs)
 
     def add(self, variant: Variant, row: Row) -> None:
+        self.table_of(variant).add(row)
+
+    def table_of(self, variant: Variant) -> Table:
         table = self.standing.get(variant, self._passing.get(variant))
         if table is None:
             if len(self._passing) == _PASSING_VARIANTS:
                 del self._passing[next(iter(self._passing))]
-            table = self._passing[variant] = Table(replace(variant.apply(self._site), axes=()))
-        table.add(row)
+            table = self._passing[variant] = Table(replace(variant.apply(self.site), axes=()))
+        return table
 
 
 def outage_site(site: Site, name: str) -> Site:

@@ -56,6 +56,9 @@ class WorkerPool(Executor):
         with self._lock:
             self._replace()
 
+    def process_ids(self) -> list[int]:
+        return [process.pid for process in self._context.processes if process.pid is not None]
+
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._closed = True
         self._pool.shutdown(wait, cancel_futures=cancel_futures)

@@ -1,6 +1,6 @@
 """A row of a dispatch table, and how one is solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from gridhelm.models.grid.site_model import SiteModel
 if TYPE_CHECKING:
     from gridhelm.models.problems.site_dispatch import SiteDispatcher
 
-_CACHED_SITES = 4
+CACHED_SITES = 4
 _SOLVER_ERROR = "solver error"
 
 
@@ -36,17 +36,26 @@ def solve_row(site: Site, inputs: Floats, stressed: bool = True) -> Row:
     Without `stressed`, both the dispatch and the check ignore the loading margin.
     """
     try:
-        return _solver(site, stressed).solve(inputs)
+        return _solver(_without_axes(site), stressed).solve(inputs)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
-        _solver.cache_clear()  # It may have left the solver half updated.
-        return Row(inputs, None, f"{_SOLVER_ERROR}: {type(error).__name__}: {error}")
+        return failed_row(inputs, error)
+
+
+def failed_row(inputs: Floats, error: BaseException) -> Row:
+    _solver.cache_clear()  # The error may have left a solver half updated.
+    return Row(inputs, None, f"{_SOLVER_ERROR}: {type(error).__name__}: {error}")
 
 
 def dispatcher_of(site: Site) -> "SiteDispatcher":
     """The one that `solve_row` keeps for this site."""
-    return _solver(site, True).dispatcher
+    return _solver(_without_axes(site), True).dispatcher
+
+
+def _without_axes(site: Site) -> Site:
+    """An outage's table and its re-solves differ only in these, and can share one problem."""
+    return replace(site, axes=())
 
 
 class _RowSolver:
@@ -71,4 +80,4 @@ class _RowSolver:
         return Row(inputs, setpoints)
 
 
-_solver = lru_cache(maxsize=_CACHED_SITES)(_RowSolver)
+_solver = lru_cache(maxsize=CACHED_SITES)(_RowSolver)

@@ -15,8 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridhelm.lookup.key import FORMAT_VERSION, table_key
+from gridhelm.lookup.library import Library, outage_site
 from gridhelm.lookup.rows import Row
 from gridhelm.lookup.table import MOST_SCATTERED_ROWS, Table
+from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 
 _Arrays = Mapping[str, NDArray[Any]]
@@ -25,6 +27,9 @@ _CONTENT = ("version", "key", "inputs", "setpoints", "reasons")
 _MOST_REASON_BYTES = 240
 _MOST_HEADER_BYTES = 65_536
 _ABANDONED_AFTER_S = 3600.0
+_STALE_AFTER_S = 7 * 86_400.0
+_KEPT_STALE_FILES = 16
+_TABLE_FILE = re.compile(r"table-[0-9a-f]{32}\.npz")
 
 
 class _UntrustedError(Exception):
@@ -47,18 +52,51 @@ def table_path(site: Site, folder: Path) -> Path:
 
 def open_table(site: Site, folder: Path, warn: Callable[[str], object] | None = None) -> Table:
     """The stored table, or an empty one. `warn` is told why a file was there but is not used."""
-    table, path = Table(site), table_path(site, folder)
-    try:
-        rows = _rows(_read(path, table), table)
-    except (FileNotFoundError, NotADirectoryError):
-        return table
-    except Exception as error:  # Damage surfaces from zipfile and NumPy as a dozen kinds of error.
-        if warn:
-            warn(f"{path}: {_cause(error)}; its rows are not used")
-        return table
+    table = Table(site)
+    rows, damage = _stored_rows(table, folder)
+    if damage and warn:
+        warn(f"{damage}; its rows are not used")
     for row in rows:
         table.add(row)
     return table
+
+
+def open_library(site: Site, folder: Path, warn: Callable[[str], object] | None = None) -> Library:
+    """The stored tables of the intact grid and of each listed outage."""
+    intact, outage_tables = open_table(site, folder, warn), {}
+    for name in site.outages:
+        with suppress(InputError):  # A loss that leaves nothing energised has no dispatch.
+            outage_tables[name] = open_table(outage_site(site, name), folder, warn)
+    return Library(intact, outage_tables)
+
+
+def damage_of(table: Table, folder: Path) -> str:
+    """What is wrong with the table's file, if it has one. Any thread may ask."""
+    return _stored_rows(table, folder)[1]
+
+
+def remove_stale_tables(library: Library, folder: Path) -> None:
+    """Of other sites' and versions' files, the recent ones stay, so that going back is quick."""
+    in_use = {table_path(table.site, folder) for table in library.standing.values()}
+    others = []
+    for path in set(Path(folder).glob("table-*.npz")) - in_use:
+        with suppress(OSError):
+            if _TABLE_FILE.fullmatch(path.name):
+                others.append((time.time() - path.stat().st_mtime, path))
+    for age_s, path in sorted(others)[_KEPT_STALE_FILES:]:
+        if age_s > _STALE_AFTER_S:
+            with suppress(OSError):
+                path.unlink()
+
+
+def _stored_rows(table: Table, folder: Path) -> tuple[list[Row], str]:
+    path = table_path(table.site, folder)
+    try:
+        return _rows(_read(path, table), table), ""
+    except (FileNotFoundError, NotADirectoryError):
+        return [], ""
+    except Exception as error:  # Damage surfaces from zipfile and NumPy as a dozen kinds of error.
+        return [], f"{path}: {_cause(error)}"
 
 
 def save_table(table: Table, folder: Path) -> Path:
@@ -96,7 +134,7 @@ def _with_stored_nodes(table: Table, folder: Path) -> Table:
 
 def _remove_abandoned_drafts(path: Path) -> None:
     """A process that is killed while it saves leaves its draft behind."""
-    for draft in path.parent.glob(f"{path.stem}.*.part"):
+    for draft in path.parent.glob("table-*.part"):
         with suppress(OSError):
             if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER_S:
                 draft.unlink()

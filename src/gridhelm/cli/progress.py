@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +12,9 @@ from gridhelm.cli.output import print_warnings
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from gridhelm.lookup.library import Library
     from gridhelm.lookup.table import Table
     from gridhelm.models.arrays import Floats
     from gridhelm.models.grid.site import Site
@@ -50,24 +53,47 @@ def built_table(
     from gridhelm.lookup.store import open_table
 
     table = open_table(site, folder, lambda why: print_warnings([why]))
-    if table.pending() or scenarios:
-        _save(table, folder)  # A folder that cannot be written should fail before the work.
-        try:
-            with _termination_as_exit():
-                _build(table, folder, workers, scenarios)
-        finally:
-            _save(table, folder)
+    _complete({site.name: table}, folder, workers, scenarios)
     return table
 
 
+def built_library(
+    site: "Site", folder: Path, workers: int | None = None, scenarios: "Sequence[Floats]" = ()
+) -> "Library":
+    """As `built_table`, for the intact grid and then for each listed outage."""
+    from gridhelm.lookup.store import open_library, remove_stale_tables
+
+    library = open_library(site, folder, lambda why: print_warnings([why]))
+    outages = {f"{site.name} without {n}": table for n, table in library.outage_tables.items()}
+    _complete({site.name: library.intact, **outages}, folder, workers, scenarios)
+    remove_stale_tables(library, folder)
+    return library
+
+
+def _complete(
+    tables: "Mapping[str, Table]", folder: Path, workers: int | None, scenarios: "Sequence[Floats]"
+) -> None:
+    from gridhelm.lookup.pool import worker_pool
+
+    wanting = {name: table for name, table in tables.items() if table.pending() or scenarios}
+    if not wanting:
+        return
+    with _termination_as_exit(), worker_pool(workers) as pool:
+        for name, table in wanting.items():
+            _save(table, folder)  # A folder that cannot be written should fail before the work.
+            try:
+                _build(name, table, folder, pool, scenarios)
+            finally:
+                _save(table, folder)
+
+
 def _build(
-    table: "Table", folder: Path, workers: int | None, scenarios: "Sequence[Floats]"
+    name: str, table: "Table", folder: Path, pool: "Executor", scenarios: "Sequence[Floats]"
 ) -> None:
     from gridhelm.lookup.ahead import build_scenarios
     from gridhelm.lookup.build import build_table
-    from gridhelm.lookup.pool import worker_pool
 
-    name, total = table.site.name, table.node_count
+    total = table.node_count
     saved_at = time.monotonic()
 
     def advance(done: int, total: int) -> None:
@@ -77,13 +103,12 @@ def _build(
             _save(table, folder)
             saved_at = time.monotonic()
 
-    with worker_pool(workers) as pool:
-        if pending := len(table.pending()):
-            with progress_bar(f"Building the table of {name}", total, total - pending) as show:
-                build_table(table, pool, advance)
-        if scenarios:
-            with progress_bar(f"Building rows for scenarios of {name}", len(scenarios)) as show:
-                build_scenarios(table, scenarios, pool, advance)
+    if pending := len(table.pending()):
+        with progress_bar(f"Building the table of {name}", total, total - pending) as show:
+            build_table(table, pool, advance)
+    if scenarios:
+        with progress_bar(f"Building rows for scenarios of {name}", len(scenarios)) as show:
+            build_scenarios(table, scenarios, pool, advance)
 
 
 def _save(table: "Table", folder: Path) -> None:

@@ -9,8 +9,8 @@ import click
 from gridhelm.cli.output import json_option, print_json, print_table, print_warnings
 
 if TYPE_CHECKING:
+    from gridhelm.lookup.library import Library
     from gridhelm.lookup.summary import TableSummary
-    from gridhelm.lookup.table import Table
     from gridhelm.models.grid.site import Site
 
 _SHOWN_REASONS = 10
@@ -45,12 +45,13 @@ def table() -> None:
 def build(
     source: str, state: Path | None, forecast: Path | None, workers: int | None, as_json: bool
 ) -> None:
-    """Solve the rows that the table of SITE lacks. An interrupted build resumes.
+    """Solve the rows that the tables of SITE lack. An interrupted build resumes.
 
+    The intact grid and each listed outage have a table.
     A site without axes gets rows for scenarios around the forecast, or else around its nominal
-    inputs. Exits with 1 if not one row is secure.
+    inputs. Exits with 1 if not one row of the intact grid is secure.
     """
-    from gridhelm.cli.progress import built_table
+    from gridhelm.cli.progress import built_library
     from gridhelm.lookup.scenarios import Scenarios
     from gridhelm.simulators.forecaster import read_forecast
 
@@ -59,7 +60,8 @@ def build(
         read_forecast(site, forecast, lambda text: print_warnings([text])) if forecast else None
     )
     scenarios = Scenarios(site).throughout(outlook) if outlook or not site.axes else []
-    if _report(built_table(site, folder, workers, scenarios), folder, as_json) == "no_secure_row":
+    library = built_library(site, folder, workers, scenarios)
+    if _report(library, folder, as_json) == "no_secure_row":
         sys.exit(1)
 
 
@@ -68,11 +70,11 @@ def build(
 @state_option
 @json_option
 def show(source: str, state: Path | None, as_json: bool) -> None:
-    """Show the stored table of SITE: its axes, its holes, and where it curtails."""
-    from gridhelm.lookup.store import open_table
+    """Show the stored tables of SITE: axes, holes, curtailment and outages."""
+    from gridhelm.lookup.store import open_library
 
     site, folder = _site_and_folder(source, state)
-    _report(open_table(site, folder, lambda why: print_warnings([why])), folder, as_json)
+    _report(open_library(site, folder, lambda why: print_warnings([why])), folder, as_json)
 
 
 def _site_and_folder(source: str, state: Path | None) -> tuple["Site", Path]:
@@ -84,20 +86,33 @@ def _site_and_folder(source: str, state: Path | None) -> tuple["Site", Path]:
     return site, state or default_folder(site)
 
 
-def _report(stored: "Table", folder: Path, as_json: bool) -> str:
+def _report(library: "Library", folder: Path, as_json: bool) -> str:
     from dataclasses import asdict
 
     from gridhelm.lookup.store import table_path
     from gridhelm.lookup.summary import summarise
 
-    summary, path = summarise(stored), table_path(stored.site, folder).absolute()
-    status = _status(summary)
+    def described(summary: "TableSummary", site: "Site") -> dict[str, object]:
+        file = str(table_path(site, folder).absolute())
+        return {"status": _status(summary), "file": file, **asdict(summary)}
+
+    summary, tables = summarise(library.intact), library.outage_tables
+    outages = {name: summarise(table) for name, table in tables.items()}
     if as_json:
-        print_json({"status": status, "file": str(path), **asdict(summary)})
+        listed = [{"outage": n, **described(s, tables[n].site)} for n, s in outages.items()]
+        print_json({**described(summary, library.site), "outages": listed})
     else:
-        _print_heading(summary, status, path)
+        _print_heading(summary, _status(summary), table_path(library.site, folder).absolute())
         _print_details(summary)
-    return status
+        print_table(
+            "Tables of the listed outages",
+            ("outage", "status", "rows", "holes", "pending", "scattered rows"),
+            [
+                (name, _status(s).replace("_", " "), s.rows, s.holes, s.pending, s.scattered_rows)
+                for name, s in outages.items()
+            ],
+        )
+    return _status(summary)
 
 
 def _status(summary: "TableSummary") -> str:

@@ -1,0 +1,147 @@
+"""How far a dispatch is from trouble: in load, and in single outages. It runs in a worker."""
+
+import time
+from dataclasses import dataclass
+from math import inf
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.continuation import PvCurve, trace
+from gridhelm.models.flow.limits import Breach, Limits
+from gridhelm.models.flow.newton import QLimits
+from gridhelm.models.flow.stability import StableFlow
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.network import Network, Settings
+from gridhelm.models.grid.outage import outages
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site_model import SiteModel
+from gridhelm.models.grid.variant import SWITCHABLE
+
+_RUNNERS_UP = 4
+_SHOWN_BREACHES = 5
+_MOST_CURVE_POINTS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutageEffect:
+    """The grid after one loss, with no change of setpoints.
+
+    `overshoot` is how far the worst of the `breaches` is past its limit, from 0 to about 1.
+    There is a `secure_margin` only if the state is stable and breaks nothing.
+    """
+
+    name: str
+    stable: bool
+    breaches: tuple[str, ...] = ()
+    overshoot: float = 0.0
+    lost_load_mw: float = 0.0
+    secure_margin: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """Margins are fractions of the present load, and None where there is none.
+
+    With no stable present state, only `ts` is given. If the continuation stalled or found no
+    collapse, `collapse_kind` says so, and the margins are lower bounds.
+    """
+
+    ts: float  # the Unix time of the decision
+    secure_margin: float | None = None
+    secure_limited_by: str = ""
+    collapse_margin: float | None = None
+    collapse_kind: str = ""
+    weakest_bus: int | None = None
+    curve_margins: tuple[float, ...] = ()
+    curve_vm_pu: tuple[float, ...] = ()
+    worst_outage: OutageEffect | None = None
+    listed_outages: tuple[OutageEffect, ...] = ()
+    outages_checked: int = 0
+    outages_total: int = 0
+
+
+@dataclass(frozen=True)
+class Bookmark:
+    """Where the round of outages goes on, and the worst so far, which are always tried again."""
+
+    position: int = 0
+    suspects: tuple[str, ...] = ()
+
+
+def survey(
+    site: Site, inputs: Floats, setpoints: Floats, ts: float, bookmark: Bookmark, budget_s: float
+) -> tuple[Scan, Bookmark]:
+    """The listed outages and the suspects, then others for `budget_s` of CPU, and at least one."""
+    model = SiteModel(site)
+    network, settings = model.network, model.settings(inputs, setpoints)
+    state = StableFlow(network).solve(settings)
+    if state is None:
+        return Scan(ts=ts), bookmark
+    curve = _curve(site, state)
+    names = [item.name for kind in SWITCHABLE for item in getattr(network.grid, kind)]
+    first = dict.fromkeys(name for name in (*site.outages, *bookmark.suspects) if name in names)
+    effects = {name: _effect(site, network, settings, name) for name in first}
+    position, until_s = bookmark.position, time.process_time() + budget_s
+    while len(effects) < len(set(names)):
+        name, position = names[position % len(names)], position % len(names) + 1
+        if name not in effects:
+            effects[name] = _effect(site, network, settings, name)
+            if time.process_time() >= until_s:
+                break
+    ranked = sorted(effects.values(), key=_severity, reverse=True)
+    weakest, count = int(curve.sensitivity.argmax()), len(curve.margins)
+    shown = [*range(0, count - 1, count // _MOST_CURVE_POINTS + 1), count - 1]
+    scan = Scan(
+        ts=ts,
+        secure_margin=_secure_margin(curve),
+        secure_limited_by=curve.breach.name if curve.breach else "",
+        collapse_margin=float(curve.margins.max()),
+        collapse_kind=curve.ending,
+        weakest_bus=network.grid.buses[weakest].id,
+        curve_margins=tuple(curve.margins[shown].tolist()),
+        curve_vm_pu=tuple(curve.vm[shown, weakest].tolist()),
+        worst_outage=ranked[0] if ranked else None,
+        listed_outages=tuple(effects[name] for name in site.outages if name in effects),
+        outages_checked=len(effects),
+        outages_total=len(set(names)),
+    )
+    return scan, Bookmark(position, tuple(effect.name for effect in ranked[: _RUNNERS_UP + 1]))
+
+
+def _effect(site: Site, intact: Network, settings: Settings, name: str) -> OutageEffect:
+    load_mw = settings.load.real * intact.base_mva
+    found = outages(intact, (name,))
+    if not found:
+        return OutageEffect(name=name, stable=False, lost_load_mw=float(load_mw.sum()))
+    (outage,) = found
+    lost_mw = round(float(load_mw.sum() - load_mw[outage.buses].sum()), 6)
+    state = StableFlow(outage.network).solve(outage.settings(settings))
+    if state is None:
+        return OutageEffect(name=name, stable=False, lost_load_mw=lost_mw)
+    breaches = sorted(Limits(outage.network).breaches(state), key=_overshoot, reverse=True)
+    return OutageEffect(
+        name=name,
+        stable=True,
+        breaches=tuple(map(str, breaches[:_SHOWN_BREACHES])),
+        overshoot=_overshoot(breaches[0]) if breaches else 0.0,
+        lost_load_mw=lost_mw,
+        secure_margin=None if breaches else _secure_margin(_curve(site, state)),
+    )
+
+
+def _curve(site: Site, state: FlowState) -> PvCurve:
+    return trace(state, QLimits.ALL, ratings_under_stress=site.ratings_under_stress)
+
+
+def _secure_margin(curve: PvCurve) -> float | None:
+    margin = curve.secure_margin
+    return None if margin is None else float(min(margin, curve.margins.max()))
+
+
+def _overshoot(breach: Breach) -> float:
+    # Of the value where that is larger, since a limit may be zero.
+    return float(abs(breach.value - breach.limit) / max(abs(breach.limit), abs(breach.value)))
+
+
+def _severity(effect: OutageEffect) -> tuple[bool, float, float, float]:
+    margin = -inf if effect.secure_margin is None else effect.secure_margin
+    return not effect.stable, effect.overshoot, effect.lost_load_mw, -margin

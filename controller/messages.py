@@ -78,6 +78,10 @@ class Topics:
     def alarms(self) -> str:
         return f"gridhelm/{self.site}/alarms"
 
+    @property
+    def acknowledge(self) -> str:
+        return f"gridhelm/{self.site}/acknowledge"
+
     def split(self, topic: str) -> tuple[str, str]:
         """A topic's kind, such as "ack", and the source or gateway after it."""
         kind, _, name = topic.removeprefix(f"gridhelm/{self.site}/").partition("/")
@@ -242,6 +246,16 @@ class Alarm(_Versioned):
     state: Literal["raised", "acknowledged", "cleared"]
     severity: Severity = Severity.WARNING
     detail: str
+    acknowledged_by: str | None = None
+    shadow: bool = False
+
+
+class Acknowledgement(_Versioned):
+    """An operator has seen an alarm. Without a subject, it is for every alarm of that name."""
+
+    name: str = Field(max_length=64)
+    subject: str | None = Field(default=None, max_length=256)
+    by: str = Field(default="unnamed", min_length=1, max_length=64)
 
 
 def moment(unix_s: float) -> datetime:

@@ -194,6 +194,17 @@ class Site:
         return tuple(point for point in self.points if point.required)
 
     @property
+    def expected_points(self) -> frozenset[str]:
+        """The names that telemetry must bring: the inputs, or for some farms their wind speed."""
+        by_speed = {rule.farm for rule in self.wind_rules if rule.by_speed}
+        swapped = (Quantity.AVAILABLE_WIND, Quantity.WIND_SPEED)
+        return frozenset(
+            point.name
+            for point in self.points
+            if point.required != (point.quantity in swapped and point.subject in by_speed)
+        )
+
+    @property
     def monitors(self) -> tuple[Point, ...]:
         """The points whose readings are compared with the model's."""
         return tuple(point for point in self.points if point.quantity in MONITORS)

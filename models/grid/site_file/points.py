@@ -147,6 +147,11 @@ def _check_filters(point: Point, name: str, document: Document) -> None:
         if getattr(point, key) and point.quantity in (Quantity.STATUS, Quantity.READ_BACK):
             cause = "does not apply to a status or a read-back, which rest and jump by nature"
             document.refuse(("points", name, key), cause)
+        elif getattr(point, key) and point.by_exception:
+            cause = "needs a reading at regular times, so it does not go with by_exception"
+            document.refuse(("points", name, key), cause)
+    if point.source and not point.by_exception:
+        document.refuse(("points", name, "source"), "applies only with by_exception = true")
 
 
 def _required(live: Grid, groups: Sequence[LoadGroup], file: SiteFile) -> Iterator[Point]:

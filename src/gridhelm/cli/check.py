@@ -32,40 +32,48 @@ def check(name_or_path: str, as_json: bool) -> None:
 
 
 def _summary(site: Site) -> dict[str, object]:
+    expected = site.expected_points
     return {
         "status": "ok",
         "name": site.name,
         "margin": site.margin,
-        "points": [asdict(point) | {"required": point.required} for point in site.points],
+        "points": [asdict(point) | {"required": point.name in expected} for point in site.points],
         "setpoints": [{"name": channel.name} | asdict(channel) for channel in site.channels],
         "gateways": site.gateways,
         "axes": site.axes,
+        "outages": site.outages,
+        "secure_after_outages": site.secure_after_outages,
     }
 
 
 def _print_points(site: Site) -> None:
     header = ("point", "unit", "nominal", "minimum", "maximum", "max age (s)")
+    expected = site.expected_points
     for title, required in (("Required telemetry", True), ("Optional telemetry", False)):
         rows = [
             (p.name, p.unit, *(f"{x:g}" for x in (p.nominal, p.minimum, p.maximum, p.max_age_s)))
             for p in site.points
-            if p.required == required
+            if (p.name in expected) == required
         ]
         print_table(title, header, rows)
 
 
 def _print_setpoints(site: Site) -> None:
     rows = [
-        (c.name, *(f"{x:g}" for x in (c.minimum, c.maximum, c.ramp_per_s)), c.gateway)
+        (c.name, *(f"{x:g}" for x in (c.minimum, c.maximum, c.ramp_per_s, c.dead_band)), c.gateway)
         for c in site.channels
     ]
-    print_table("Setpoints", ("setpoint", "minimum", "maximum", "ramp per s", "gateway"), rows)
+    header = ("setpoint", "minimum", "maximum", "ramp per s", "dead band", "gateway")
+    print_table("Setpoints", header, rows)
     axes = [(a.point, f"{a.values[0]:g}", f"{a.values[-1]:g}", len(a.values)) for a in site.axes]
     title = f"Table axes ({prod(len(axis.values) for axis in site.axes)} rows)"
     print_table(title, ("point", "first", "last", "values"), axes)
 
 
 def _print_verdict(site: Site) -> None:
+    if site.outages:
+        rule = "the dispatch must survive each" if site.secure_after_outages else "N-1 is off"
+        click.echo(f"\nListed outages: {', '.join(site.outages)} ({rule}).")
     click.echo(
         f"\n{site.name} is valid. Buses: {len(site.grid.buses)} AC, {len(site.grid.dc_buses)} DC. "
         f"Required points: {len(site.inputs)}. Setpoints: {len(site.channels)}. "

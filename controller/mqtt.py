@@ -85,6 +85,7 @@ class Link:
         self.connected = False
         self.failure = ""
         self._takeovers = Takeovers()
+        self._will_is_new = False
         self._subscriptions, self._will = subscriptions, will
         self._on_message, self._on_connection = on_message, on_connection
         # Unique, or two processes would throw each other off; the same on every reconnection,
@@ -133,6 +134,20 @@ class Link:
             self._outbox.pop(next((key for key in self._outbox if isinstance(key, int)), -1), None)
         self._wake.set()
 
+    def replace_will(self, will: Will | None) -> None:
+        """A will belongs to a connection, so this reconnects, without sending the old one.
+
+        With no will, what was retained is not sent again either.
+        """
+        if will is None:
+            for topic in [key for key in self._send_again if isinstance(key, str)]:
+                del self._send_again[topic]
+                self._outbox.pop(topic, None)
+        if will != self._will:
+            self._will, self._will_is_new = will, True
+            self._set_connected(False)
+            self._wake.set()
+
     def conditions(self) -> Iterator[Condition]:
         if self._takeovers.suspected(time.monotonic()):
             detail = (
@@ -155,6 +170,8 @@ class Link:
                     log.warning("broker_unavailable", broker=str(self.broker), cause=cause)
                 self.failure = cause
                 longest_s = LAST_REFUSED_RETRY_S if refusal else LAST_RETRY_S
+            if self._will_is_new and not self.failure:
+                continue
             if self.connected and time.monotonic() - started_s > LAST_RETRY_S:
                 delay_s = FIRST_RETRY_S
             self._set_connected(False)
@@ -169,6 +186,7 @@ class Link:
     async def _connect_and_serve(self, logger: logging.Logger) -> None:
         # Loading the system's roots takes longer than a decision may.
         tls = await asyncio.to_thread(self.broker.tls.context) if self.broker.tls else None
+        self._will_is_new = False
         async with self._new_client(tls, logger) as client:
             if self.broker.client_id:  # A random one has no rival.
                 self._takeovers.began(time.monotonic())
@@ -179,12 +197,12 @@ class Link:
                     log.info("broker_connected", broker=str(self.broker))
                     self._outbox = self._send_again | self._outbox
                     self.failure = ""
-                    self._set_connected(True)
+                    self._set_connected(not self._will_is_new)
                     await self._send_until_closed(client, tasks)
                     watch.cancel()
             finally:
                 # Leaving the client says goodbye, even on an error, and so cancels the will.
-                if will := self._will:
+                if (will := self._will) and (self._closing.is_set() or not self._will_is_new):
                     with suppress(aiomqtt.MqttError):
                         await client.publish(will.topic, will.payload, 1, True, timeout=1.0)
 
@@ -231,10 +249,12 @@ class Link:
                 del self._send_again[key]
             window.release()
 
-        while self._outbox or not self._closing.is_set():
+        while not self._will_is_new and (self._outbox or not self._closing.is_set()):
             if self._outbox:
                 await window.acquire()
-                key = next(iter(self._outbox))
+                if (key := next(iter(self._outbox), None)) is None:  # withdrawn meanwhile
+                    window.release()
+                    continue
                 message = self._outbox.pop(key)
                 if isinstance(key, int):
                     self._send_again[key] = message

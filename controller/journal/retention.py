@@ -2,6 +2,7 @@
 
 import sqlite3
 from dataclasses import dataclass
+from math import inf
 
 _SLICE = 2000  # records at one go, so that no decision waits long behind a cut
 _SPARE_PAGES = 256  # left free for new records; any more go back to the file system
@@ -23,34 +24,34 @@ def trim(db: sqlite3.Connection, retention: Retention, now_s: float) -> bool:
     ).fetchone()
     if free > _SPARE_PAGES:
         db.executescript(f"PRAGMA incremental_vacuum({_SPARE_PAGES})")
-        return db.execute("PRAGMA freelist_count").fetchone() < (free,)  # type: ignore[no-any-return]
+        if db.execute("PRAGMA freelist_count").fetchone()[0] < free:
+            return True
+    too_large = (pages - free) * page_bytes > retention.max_bytes
+    oldest_s = inf if too_large else now_s - retention.max_age_s
     first = db.execute("SELECT id, at_s FROM records ORDER BY id LIMIT 1").fetchone()
-    too_large, oldest_s = (
-        (pages - free) * page_bytes > retention.max_bytes,
-        now_s - retention.max_age_s,
-    )
-    if first is None or not (too_large or first[1] < oldest_s):
+    if first is None or first[1] >= oldest_s:
         return False
     cut = db.execute(
         "SELECT id FROM records WHERE id > ? AND kind = 'checkpoint' ORDER BY id LIMIT 1",
         (first[0],),
     ).fetchone()
     if cut is None:
-        return _thin_out(db, float("inf") if too_large else oldest_s)
-    return _cut_before(db, cut[0], float("inf") if too_large else oldest_s)
+        return _thin_out(db, oldest_s)
+    is_long = cut[0] - first[0] > _SLICE
+    return (is_long and _thin_out(db, oldest_s, cut[0])) or _cut_before(db, cut[0], oldest_s)
 
 
 def _cut_before(db: sqlite3.Connection, checkpoint: int, oldest_s: float) -> bool:
     # From the back: whatever is left meanwhile still starts with its checkpoint.
     doomed = "SELECT id, at_s FROM records WHERE id < ? ORDER BY id DESC LIMIT ?"
     if db.execute(doomed, (checkpoint, 1)).fetchone()[1] >= oldest_s:
-        return _thin_out(db, oldest_s, checkpoint)
+        return False
     db.execute(f"DELETE FROM records WHERE id IN (SELECT id FROM ({doomed}))", (checkpoint, _SLICE))
     db.execute("DELETE FROM sites WHERE used_by < (SELECT min(id) FROM records)")
     return True
 
 
-def _thin_out(db: sqlite3.Connection, oldest_s: float, before: float = float("inf")) -> bool:
+def _thin_out(db: sqlite3.Connection, oldest_s: float, before: float = inf) -> bool:
     """A standby decides nothing, so it may fill a journal without any checkpoint to cut at."""
     deleted = db.execute(
         "DELETE FROM records WHERE id IN (SELECT id FROM (SELECT id, at_s FROM records"

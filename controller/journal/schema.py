@@ -17,6 +17,7 @@ MIGRATIONS = [
         id INTEGER PRIMARY KEY, kind TEXT NOT NULL, boot TEXT NOT NULL, at_s REAL NOT NULL,
         seq INTEGER, body BLOB NOT NULL
     );
+    CREATE INDEX checkpoints ON records (id) WHERE kind = 'checkpoint';
     CREATE INDEX decisions_by_time ON records (at_s) WHERE kind = 'decision';
     CREATE INDEX decisions_by_seq ON records (seq) WHERE kind = 'decision';
     """

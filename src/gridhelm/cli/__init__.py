@@ -15,6 +15,7 @@ COMMANDS = (
     "run",
     "simulate",
     "replay",
+    "explain",
     "table",
     "flow",
     "margin",

@@ -31,8 +31,13 @@ def replay(
 
     Each FILE is CSV with a `time` column and a column for each required point of SITE, which
     `gridhelm check SITE` lists. The exit status is 1 if a verified step broke a limit.
+
+    A FILE may also be a journal. Its decisions are then made again, and the exit status is 1 if
+    any comes out differently.
     """
+    from gridhelm.cli.journal_replay import replay_journals
     from gridhelm.cli.progress import built_table, progress_bar
+    from gridhelm.controller.journal.schema import is_sqlite
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
     from gridhelm.simulators.forecaster import read_forecast
@@ -47,6 +52,10 @@ def replay(
             "--forecast builds rows of the table, so it cannot go with --no-table"
         )
     site = load_site(source)
+    if any(map(is_sqlite, files)):
+        if forecast or no_table:
+            raise click.UsageError("a journal is replayed as it ran: drop --forecast or --no-table")
+        replay_journals(site, files, as_json=as_json)
     # A first pass finds any fault in the files before the long work starts.
     outlook = read_forecast(site, forecast, _warn) if forecast else None
     rows, foreseen = 0, False

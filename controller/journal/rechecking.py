@@ -1,0 +1,64 @@
+"""What an explanation needs the power flow for, and so is worked out rather than stored."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridhelm.controller.decision import Decision, Lookup
+from gridhelm.controller.memory import Memory
+from gridhelm.controller.situation import Situation
+from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.limits import Breach, Limits, Tolerance
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site_model import SiteModel
+
+_NEAREST = 6
+_WITHIN = Tolerance(-1.0, -1.0)  # By this, any limit with less than 1 pu of room counts as broken.
+
+
+@dataclass(frozen=True)
+class NearestLimits:
+    """Least room first, in per unit. A state is None if the grid has no stable one."""
+
+    present: list[Breach] | None
+    stressed: list[Breach] | None
+    failure: str  # why the setpoints fail the exact check, if they do
+
+
+class Recheck:
+    def __init__(self, site: Site, decision: Decision, inputs: Floats, last: Floats | None) -> None:
+        self._situation = Situation(SiteModel(site), decision.variant, Memory.blank(site))
+        self._site, self._decision, self._inputs, self._last = site, decision, inputs, last
+
+    def completed(self, target: Floats) -> Floats:
+        return self._situation.completed(target, self._last)
+
+    def rejections(self) -> list[str]:
+        """Why each proposal of the tables was turned down. Only the last can have been taken."""
+        proposals, taken = self._decision.proposals, self._decision.lookup is Lookup.HIT
+        return [self._fault(target) for target in (proposals[:-1] if taken else proposals)]
+
+    def nearest_limits(self, setpoints: Floats) -> NearestLimits:
+        verdict = self._situation.verifier.verify(self._inputs, setpoints)
+        return NearestLimits(
+            _nearest(verdict.present, ratings=True),
+            _nearest(verdict.stressed, ratings=self._site.ratings_under_stress),
+            verdict.reason,
+        )
+
+    def _fault(self, target: Floats) -> str:
+        if not np.isfinite(target).all():
+            return "it holds a value that is not a number"
+        _, verdict = self._situation.verifier.goal(self._inputs, self.completed(target))
+        return verdict.reason or "it failed the exact check then, but passes it now"
+
+
+def _nearest(state: FlowState | None, *, ratings: bool) -> list[Breach] | None:
+    if state is None:
+        return None
+    near = Limits(state.network, ratings=ratings, tolerance=_WITHIN).breaches(state)
+    # Equal upper and lower limits, such as a condenser's active power, always bind and say nothing.
+    times = Counter(near)
+    return [limit for limit in near if times[limit] == 1][:_NEAREST]

@@ -30,6 +30,7 @@ SETPOINTS = {
     "verified": True,
     "margin": 0.2,
     "reason": "",
+    "substituted": ["wf1.available_mw"],
     "setpoints": {"wf1": {"limit_mw": 60.0}},
 }
 
@@ -39,7 +40,7 @@ def encoded(**fields):
 
 
 @pytest.mark.parametrize(
-    "bad", ["NaN", "-Infinity", "1e999", "9" * 400, '"4"', '"inf"', "true", "null", "[1]", "{}"]
+    "bad", ["NaN", "-Infinity", "1e999", "9" * 400, '"4"', '"inf"', "null", "[1]", "{}"]
 )
 def test_a_bad_value_spoils_no_other(bad):
     payload = f'{{"ts": "{TS}", "values": {{"wind": {bad}, "load": 7}}}}'
@@ -147,3 +148,21 @@ def test_a_gateway_takes_only_its_own_channels_within_range():
     merged, applied, refused = merge_setpoints(WIRED_SITE, "main", share, present)
     assert (merged.tolist(), present.tolist()) == ([1, 30, 1], [1, 1, 1])
     assert (applied, set(refused)) == (["g1.p_mw"], {"g1.vac_pu", "wf1.limit_mw"})
+
+
+def test_the_list_of_substituted_points_is_bounded():
+    names = [f"p{k}" for k in range(100)]
+    assert Setpoints.decode(encoded(**SETPOINTS | {"substituted": names})).substituted == names[:32]
+
+
+def test_a_heartbeat_needs_no_values_and_a_status_may_be_a_truth_value():
+    assert Telemetry.decode(encoded(ts=TS)).values == {}
+    assert Telemetry.decode(encoded(ts=TS, values={"a": False})).values["a"] is False
+
+
+@pytest.mark.parametrize(
+    ("sent", "read"), [((3, 60), (3, 60)), ((-1, 0), (None, None)), ((2**60, "9"), (None, None))]
+)
+def test_a_bad_epoch_or_speed_does_not_spoil_an_acknowledgement(sent, read):
+    ack = Ack.decode(encoded(boot="b", seq=1, epoch=sent[0], speed=sent[1]))
+    assert (ack.epoch, ack.speed) == read

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -29,7 +30,8 @@ def test_each_point_ages_by_itself(store):
     store.observe(message(T + 3, load=21), T + 3)
     fresh, stale = store.snapshot(T + 5), store.snapshot(T + 5.1)
     assert (fresh.inputs.tolist(), fresh.newest_s) == ([10, 21], T + 3)
-    assert (stale.inputs, stale.stale) == (None, ("wind",))
+    assert (stale.inputs.tolist(), stale.substituted) == ([0, 21], ("wind",))
+    assert store.snapshot(T + 8.1).stale == ("wind", "load")
     assert store.fresh_for_s(T + 3) == 2
 
 
@@ -37,15 +39,18 @@ def test_each_point_ages_by_itself(store):
     ("bad", "fault"),
     [
         (message(T + 1, wind=float("nan"), load=21), Fault.NOT_A_NUMBER),
+        (message(T + 1, wind=True, load=21), Fault.NOT_A_NUMBER),
+        (message(T + 1, {"wind": "bad"}, load=21), Fault.BAD_QUALITY),
         (message(T + 1, wind=101, load=21), Fault.IMPLAUSIBLE),
         (message(T + 1, {"wind": "bad", "load": "Good"}, wind=11, load=21), Fault.BAD_QUALITY),
         (message(T + 1, {"wind": 0}, wind=11, load=21), Fault.BAD_QUALITY),
     ],
 )
 def test_a_bad_reading_counts_as_not_sent(store, bad, fault):
+    """evcc 258."""
     assert store.observe(bad, T + 1) == {"wind": fault}
     assert store.snapshot(T + 1).inputs.tolist() == [10, 21]
-    assert store.snapshot(T + 5.5).stale == ("wind",)
+    assert store.snapshot(T + 5.5).substituted == ("wind",)
     assert store.readings(T + 1)[0].fault is fault
 
 
@@ -69,6 +74,7 @@ def test_a_slightly_fast_clock_is_accepted_but_buys_no_time(store):
 
 
 def test_a_retained_leftover_is_never_fresh():
+    """EMS-ESP32 2179."""
     store = TelemetryStore(WIRED_SITE)
     assert store.observe(message(T, wind=1), T, retained=True) == {"wind": Fault.RETAINED}
     assert "wind" in store.snapshot(T).stale
@@ -80,9 +86,28 @@ def test_setting_the_clocks_back_freezes_no_value(store):
     assert store.snapshot(T - 3600).inputs.tolist() == [1, 2]
 
 
-def test_read_back_is_whole_and_in_the_order_of_the_channels(store):
+def test_a_value_does_not_come_alive_when_the_clock_catches_up(store):
+    store.observe(message(T - 60), T - 60)
+    assert store.snapshot(T).inputs is None
+
+
+def test_a_duplicate_is_no_fault_and_buys_no_time(store):
+    for now_s in (T, T + 2):
+        assert store.observe(message(T + 2, wind=11, load=21), now_s) == {}
+    assert store.snapshot(T + 5.1).inputs is None
+
+
+def test_a_restarted_sender_whose_clock_was_ahead_leaves_no_gap(store):
+    """Sparkplug 178 and 471."""
+    for second in range(10):
+        lead_s = 1.9 if second < 3 else 0.0
+        store.observe(message(T + second + lead_s, wind=second, load=1), T + second)
+        assert store.snapshot(T + second).inputs[0] == (2 if second == 3 else second)
+
+
+def test_read_back_may_be_partial_and_is_in_the_order_of_the_channels(store):
     store.observe(message(T, **{"g1.vac_pu.now": 1, "g1.p_mw.now": 2}), T)
-    assert store.snapshot(T).read_back is None
+    np.testing.assert_equal(store.snapshot(T).read_back, [np.nan, 2, 1])
     store.observe(message(T, **{"wf1.limit_mw.now": 3}), T)
     assert store.snapshot(T).read_back.tolist() == [3, 2, 1]
 
@@ -94,7 +119,9 @@ def test_a_snapshot_holds_the_newest_believable_reading(steps):
     for order, (wait_s, offset_s, value) in enumerate(steps):
         now_s += wait_s
         store.observe(message(now_s + offset_s, wind=value, load=value), now_s)
-        if 0 <= value <= 100 and -5 <= offset_s <= 2:
+        newest = max(believable, default=(0, 0, 0, None))
+        duplicate = (newest[0], newest[3]) == (now_s + offset_s, value)
+        if 0 <= value <= 100 and -5 <= offset_s <= 2 and not duplicate:
             believable.append((now_s + offset_s, order, now_s, value))
         inputs = store.snapshot(now_s).inputs
         stamp_s, _, arrived_s, newest = max(believable, default=(0, 0, 0, None))

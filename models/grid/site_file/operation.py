@@ -92,7 +92,9 @@ def wind_rules(grid: Grid, file: SiteFile, document: Document) -> Iterator[WindR
                 document.refuse(curve_key, str(error))
         if entry.by_speed and not (curve or document.is_faulty(*curve_key)):
             document.refuse((*key_of(farm), "by_speed"), "needs a power_curve")
-        rule = replace(rule, **stated(entry, WindRule) | {"power_curve": curve})
+        values = stated(entry, WindRule)
+        values["power_curve"] = curve
+        rule = replace(rule, **values)
         if rule.fallback_mw > farm.rating_mw:
             cause = f"is above rating_mw, {farm.rating_mw:g}"
             document.refuse((*key_of(farm), "fallback_mw"), cause)

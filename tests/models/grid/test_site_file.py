@@ -21,6 +21,7 @@ from tests.support.small_case import SITE, site_file
 
 FULL = """\
 margin = 0.15
+outages = ["1-2", "vsc1"]
 [voltage]
 vmin_pu = 0.95
 [buses]
@@ -45,6 +46,8 @@ st = { bus = 7, rating_mva = 10, ac_control = "q" }
 sv = { bus = 7, b_min_mvar = -5, b_max_mvar = 8 }
 [farms]
 wf = { bus = 9, rating_mw = 40, fallback_mw = 4 }
+[dead_bands]
+g1 = { p_mw = 2 }
 [load_groups]
 town = { buses = [3, 7] }
 [gateways]
@@ -60,6 +63,7 @@ max_age_s = 8
 [timing]
 hold_for_s = 9
 """
+FARM = "[farms.wf]\nbus = 3\nrating_mw = 40\n"
 
 
 def problems(path):
@@ -78,6 +82,7 @@ def test_three_lines_make_a_site(tmp_path):
         ("vsc1.q_mvar", -30, 20),
         ("vsc2.p_mw", -60, 50),
         ("vsc2.vac_pu", 0.9, 1.1),
+        ("vsc2.vdc_pu", 0.95, 1.05),
     ]
     assert site.inputs[0].maximum >= 3 * 120
 
@@ -95,7 +100,7 @@ def test_a_full_site_changes_adds_and_derives(tmp_path):
     ]
     assert " ".join(channel.name for channel in site.channels) == (
         "g1.p_mw g1.vac_pu vsc1.p_mw vsc1.vdc_pu vsc1.q_mvar vsc2.p_mw vsc2.vac_pu vsc2.q_mvar "
-        "sea.vac_pu st.q_mvar sv.vac_pu wf.limit_mw"
+        "vsc2.vdc_pu sea.vac_pu st.q_mvar sv.vac_pu wf.limit_mw"
     )
     assert {c.device for c in site.channels if c.gateway == "platform"} == {"wf", "sea"}
     assert [(a.point, a.values) for a in site.axes] == [
@@ -126,6 +131,41 @@ def test_default_axes_stay_small(tmp_path, farms, axes):
     site = load_site(site_file(tmp_path, extra))
     assert len(site.axes) == axes
     assert prod(len(axis.values) for axis in site.axes) <= 1000
+
+
+def test_outages_dead_bands_and_their_points(tmp_path):
+    site = load_site(site_file(tmp_path, FULL))
+    assert (site.outages, site.secure_after_outages) == (("1-2", "vsc1"), False)
+    assert site.channels[0].dead_band == 2
+    names = {point.name for point in site.points}
+    assert {f"{name}.in_service" for name in ("1-2", "cable", "g2", "sea", "st", "wf")} < names
+    assert "1-2.flow_mva" in {point.name for point in site.monitors}
+
+
+def test_only_a_line_that_is_filed_as_out_has_a_status(tmp_path):
+    extra = "units.g2.in_service = false\nbranches.1-2.in_service = false"
+    nominal = {point.name: point.nominal for point in load_site(site_file(tmp_path, extra)).points}
+    assert (nominal["1-2.in_service"], nominal["g1.in_service"]) == (0, 1)
+    assert "g2.in_service" not in nominal
+
+
+@pytest.mark.parametrize(
+    ("extra", "loads_mw"),
+    [
+        ("telemetry.loads = 'bus'\nbuses.3.load_mw = -5", {"bus2": 20, "bus3": -5, "bus7": 40}),
+        ("telemetry.loads = 'zone'\nbuses.7.zone = 4", {"zone1": 80, "zone4": 40}),
+        ("telemetry.loads = 'area'\nload_groups.town.buses = [7]", {"town": 40, "area1": 80}),
+    ],
+)
+def test_loads_are_divided_by_one_key(tmp_path, extra, loads_mw):
+    site = load_site(site_file(tmp_path, extra))
+    assert {p.name: p.nominal for p in site.inputs} == {
+        f"load.{name}_mw": mw for name, mw in loads_mw.items()
+    }
+    assert all(list(axis.values) == sorted(axis.values) for axis in site.axes)
+    model = SiteModel(site)
+    doubled = model.conditions(2 * model.nominal_inputs).load.real.sum()
+    assert 100 * doubled == pytest.approx(2 * sum(loads_mw.values()))
 
 
 def test_every_problem_is_reported_at_once(tmp_path):
@@ -182,6 +222,25 @@ devices = ["sv", "vcs1"]
         ("points.load.total_mw.max_age_s = 1", "needs quotes"),
         ("points.'load.total_mw'.name = 'bus1.vm_pu'", "already names"),
         ("points.'load.total_mw'.maximum = 100", "leaves out the nominal"),
+        ("outages = ['vcs1']", "no line or device 'vcs1'; did you mean vsc1"),
+        ("outages = 'g1'\nsecure_after_outages = true", "outages: must be a list"),
+        ("outages = ['g2']\nunits.g2.in_service = false", "out of service already"),
+        ("secure_after_outages = true", "needs a list of outages"),
+        ("dead_bands.g1.q_mvar = 1", "dead_bands.g1.q_mvar: there is no such setpoint"),
+        ("telemetry.loads = 'zones'", "must be 'total', 'area', 'zone' or 'bus'"),
+        ("telemetry.loads = 'bus'\nload_groups.bus3.buses = [7]", "gives this name to bus 3"),
+        ("points.'g1.in_service'.max_step = 1", "does not apply to a status"),
+        ("points.'bus1.vm_pu' = { by_exception = true, frozen_after_s = 9 }", "regular times"),
+        ("points.'bus1.vm_pu'.source = 'rtu'", "only with by_exception"),
+        ("points.'bus1.vm_pu' = { by_exception = true, source = 'a/#' }", "no . or #"),
+        (FARM + "by_speed = true", "needs a power_curve"),
+        (FARM + "by_speed = true\npower_curve.cut_in_ms = 3", "give either"),
+        (FARM + "power_curve = { cut_in_ms = 3, rated_ms = 30, cut_out_ms = 25 }", "must rise"),
+        (FARM + "power_curve = { speeds_ms = [3, 9], powers_mw = [0, 4e4] }", "above rating_mw"),
+        (FARM + "power_curve = { speeds_ms = [3, 9], powers_mw = [0] }", "one power for each"),
+        (FARM + "power_curve = { speeds_ms = [], powers_mw = [] }", "two or more rising"),
+        (FARM + "power_curve = { speeds_ms = [3, 'x'], powers_mw = [0, 1] }", "must be a number"),
+        (FARM + "power_curve.cutin_ms = 3", "did you mean cut_in_ms"),
         ("axes.'load.total_mw' = [100, 90]", "rising"),
         ("axes.'load.total_mw' = [100, 'x']", "must be a number"),
         ("axes.'bus1.vm_pu' = [1, 2]", "no such required point"),

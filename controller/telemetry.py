@@ -167,7 +167,7 @@ class TelemetryStore:
         """Only wind has a safe side: the farm's limit is then set close above the value."""
         own = _Input(slot.value, slot) if self._fresh(slot, now_s) else None
         if slot.point.quantity is not Quantity.AVAILABLE_WIND:
-            return own
+            return own or self._of_tripped_unit(slot.point)
         rule = self._rules.get(farm := slot.point.subject)
         by_speed = rule is not None and rule.by_speed
         if own and not by_speed:
@@ -181,6 +181,13 @@ class TelemetryStore:
         if output and self._fresh(output, now_s):
             return _Input(max(output.value, 0.0), output, substituted=True)
         return _Input(0.0, None, substituted=True)
+
+    def _of_tripped_unit(self, point: Point) -> _Input | None:
+        """The model has no use for these values, so their dead meters must not stop control."""
+        status = self._about.get((Quantity.STATUS, point.subject))
+        if point.quantity is Quantity.LOAD or not (status and status.seen and status.value == 0):
+            return None
+        return _Input(point.nominal if point.quantity is Quantity.UNIT_VOLTAGE else 0.0, None)
 
     def _awaited(self, slot: Slot, now_s: float) -> bool:
         """Sources report in any order after a start, which is no reason to curtail a farm."""

@@ -148,6 +148,14 @@ def test_a_status_keeps_its_last_known_value(site):
     assert (snapshot.switched, snapshot.substituted) == (set(), (STATUS,))
 
 
+def test_a_measured_unit_is_needed_only_while_it_is_in_service(tmp_path):
+    store = TelemetryStore(load_site(site_file(tmp_path, "units.g2.commanded = false")))
+    send(store, 0, {LOAD: 100, "g2.vac_pu": 0})
+    assert store.snapshot(T).stale == ("g2.p_mw", "g2.vac_pu")
+    send(store, 1, {"g2.in_service": 0})
+    assert store.snapshot(T + 1).inputs.tolist() == [100, 0, 1.02]
+
+
 def test_meters_are_in_the_order_of_the_monitors(site):
     store = TelemetryStore(site)
     assert store.snapshot(T).measured is None

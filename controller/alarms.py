@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
+from gridhelm.controller.messages import Severity
+
 CLEAR_AFTER_S = 1.0
 # An alarm that is raised this often within the window is chattering, and clears more slowly.
 CHATTER_RAISES, CHATTER_WINDOW_S, CHATTER_CLEAR_AFTER_S = 5, 60.0, 30.0
@@ -36,18 +38,14 @@ class AlarmName(StrEnum):
     SETPOINTS_IGNORED = "setpoints_ignored"
     MODEL_DISAGREEMENT = "model_disagreement"
     RELOAD_REFUSED = "reload_refused"
+    BAD_TELEMETRY = "bad_telemetry"
     RATE_LIMIT = "rate_limit"
     TOOK_OVER = "took_over"
     EPOCH_NOT_SAVED = "epoch_not_saved"
     SIMULATED_SPEED = "simulated_speed"
 
 
-class Severity(StrEnum):
-    CRITICAL = "critical"  # the grid may be insecure, or gridhelm is not in control of it
-    WARNING = "warning"  # control goes on, with less to fall back on
-    NOTICE = "notice"
-
-
+# The grid may be insecure, or gridhelm is not in control of it.
 _CRITICAL = {
     AlarmName.STALE_TELEMETRY,
     AlarmName.NO_SECURE_SOLUTION,
@@ -62,21 +60,22 @@ _CRITICAL = {
     AlarmName.BROKER_LOST,
     AlarmName.DUPLICATE_CLIENT,
 }
-_NOTICES = {AlarmName.TABLE_DAMAGED, AlarmName.TOOK_OVER, AlarmName.SIMULATED_SPEED}
+_INFO = {AlarmName.TABLE_DAMAGED, AlarmName.TOOK_OVER, AlarmName.SIMULATED_SPEED}
+_URGENCY = (Severity.CRITICAL, Severity.WARNING, Severity.INFO)
 
 # These come and go in normal operation: while a solve runs, a ramp ends or a reading is late.
 ON_DELAY_S = {
     AlarmName.NO_SECURE_SOLUTION: 2.0,
     AlarmName.SLOW_RECOVERY: 3.0,
     AlarmName.SUBSTITUTED_TELEMETRY: 1.0,
-    AlarmName.BROKER_LOST: 0.5,
+    AlarmName.BROKER_LOST: 1.0,
 }
 
 
 def severity_of(name: AlarmName) -> Severity:
     if name in _CRITICAL:
         return Severity.CRITICAL
-    return Severity.NOTICE if name in _NOTICES else Severity.WARNING
+    return Severity.INFO if name in _INFO else Severity.WARNING
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,7 +140,7 @@ class AlarmBoard:
     def standing(self) -> list[Standing]:
         """The most severe first."""
         alarms = (track.alarm for track in self._tracks.values() if track.alarm)
-        return sorted(alarms, key=lambda alarm: list(Severity).index(alarm.severity))
+        return sorted(alarms, key=lambda alarm: _URGENCY.index(alarm.severity))
 
     def update(
         self, conditions: Iterable[Condition], now_s: float
@@ -181,8 +180,8 @@ def _without_floods(conditions: Iterable[Condition]) -> dict[tuple[AlarmName, st
     return kept
 
 
-def listed(names: Iterable[str], most: int = 5) -> str:
+def listed(names: Iterable[str], most: int = 5, longest: int = 120) -> str:
     """A few of the names, so that a detail stays short whatever a site or a gateway holds."""
-    every = [name[:120] for name in names]
+    every = [name[:longest] for name in names]
     more = f" and {len(every) - most} more" if len(every) > most else ""
     return ", ".join(every[:most]) + more

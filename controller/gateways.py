@@ -1,7 +1,7 @@
 """What each gateway has acknowledged, the only proof of delivery. No I/O; times are monotonic."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from gridhelm.controller.alarms import AlarmName, Condition, listed
@@ -22,17 +22,39 @@ class _Gateway:
     answered_seq: int = 0
     refusal: str = ""
     expired: bool = False
+    speed: float | None = None
 
 
 class Gateways:
-    def __init__(self, site: Site, boot: str) -> None:
-        self._boot, self._timeout_s = boot, site.timing.ack_timeout_s
-        self._gateways = {name: _Gateway() for name in site.gateways}
-        self._sent_seq = 0
+    """`on_ack` hears what the site's gateways answer, to whichever controller."""
+
+    def __init__(
+        self, site: Site, boot: str, on_ack: Callable[[str, Ack], None] = lambda name, ack: None
+    ) -> None:
+        self._boot, self._on_ack = boot, on_ack
+        self._gateways: dict[str, _Gateway] = {}
+        self._sent_seq, self._commanding = 0, False
+        self.configure(site)
+
+    def configure(self, site: Site) -> None:
+        self._timeout_s = site.timing.ack_timeout_s
+        self._follows_speed = site.timing.follow_simulated_speed
+        self._gateways = {name: self._gateways.get(name, _Gateway()) for name in site.gateways}
+
+    @property
+    def simulated_speed(self) -> float | None:
+        """The slowest that a gateway reports, if the site lets gateways say."""
+        speeds = (gateway.speed for gateway in self._gateways.values() if gateway.speed)
+        return min(speeds, default=None) if self._follows_speed else None
+
+    def release(self) -> None:
+        """Another instance commands them now, so they owe this one nothing."""
+        self._gateways = {name: _Gateway(speed=g.speed) for name, g in self._gateways.items()}
+        self._commanding = False
 
     def sent(self, seq: int, now_s: float, *, empty: bool) -> None:
         """Note that every gateway was sent its share of one decision."""
-        self._sent_seq = seq
+        self._sent_seq, self._commanding = seq, True
         for gateway in self._gateways.values():
             waiting = gateway.unanswered
             waiting.append(_Sent(seq, now_s, empty))
@@ -41,9 +63,15 @@ class Gateways:
                 waiting.popleft()
 
     def acknowledge(self, name: str, ack: Ack) -> bool:
-        """Take in an acknowledgement, which also covers earlier messages. False if not ours."""
+        """Take in an acknowledgement, which also covers earlier messages. False if a stray."""
         gateway = self._gateways.get(name)
-        if gateway is None or ack.boot != self._boot or ack.seq > self._sent_seq:
+        if gateway is None:
+            return False
+        gateway.speed = ack.speed
+        self._on_ack(name, ack)
+        if not self._commanding:
+            return True
+        if ack.boot != self._boot or ack.seq > self._sent_seq:
             return False
         if ack.seq < gateway.answered_seq:
             return True

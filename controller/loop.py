@@ -7,147 +7,202 @@ from contextlib import suppress
 from dataclasses import replace
 from math import inf
 
+import numpy as np
 import structlog
 
-from gridhelm.controller.alarms import AlarmName, Condition, listed
-from gridhelm.controller.core import Core
-from gridhelm.controller.decision import Decision, Mode, Snapshot
+from gridhelm.controller.alarms import AlarmName, Condition
+from gridhelm.controller.assembly import Assembly
+from gridhelm.controller.conditions import conditions_of, stale_telemetry
+from gridhelm.controller.decision import Decision, Snapshot
 from gridhelm.controller.gateways import Gateways
+from gridhelm.controller.journal import Journal
+from gridhelm.controller.messages import State
 from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.outlet import Outlet
-from gridhelm.controller.solver import Resolver
-from gridhelm.controller.telemetry import TelemetryStore
+from gridhelm.controller.role import Role
 from gridhelm.lookup.answers import Answer
-from gridhelm.lookup.rows import Row
-from gridhelm.models.grid.site import Site
-from gridhelm.models.grid.variant import AS_FILED
+from gridhelm.models.grid.site import Quantity
 
+# How long after the first inputs the read-backs may come: on a new site, and after a predecessor.
+READ_BACK_WAIT_S, RESTART_READ_BACK_WAIT_S = 0.2, 1.2
 _JUST_AFTER_S = 0.002
 
 log = structlog.get_logger()
 
 
 class ControlLoop:
-    """Decides on news, and otherwise in time to renew the setpoints or to notice staleness."""
+    """Decides on news, and otherwise in time to renew the setpoints or to notice staleness.
+
+    A standby decides too, which keeps it warm, but records and publishes nothing.
+    """
 
     def __init__(
         self,
-        site: Site,
-        core: Core,
-        store: TelemetryStore,
-        resolver: Resolver,
+        parts: Assembly,
+        role: Role,
         outlet: Outlet,
         gateways: Gateways,
+        journal: Journal,
         metrics: Metrics,
-        speed: float = 1.0,
+        speed: float,
     ) -> None:
-        self._speed = speed
-        self._site, self._core, self._store, self._resolver = site, core, store, resolver
-        self._outlet, self._gateways, self._metrics = outlet, gateways, metrics
+        self.parts, self.cycles = parts, 0
+        self._role, self._outlet, self._gateways = role, outlet, gateways
+        self._journal, self._metrics, self._speed = journal, metrics, speed
         self._news = asyncio.Event()
-        self._started_s, self._completed_s = inf, inf
-        self._answer: Row | None = None
-        self._last: Decision | None = None
-        self._had_inputs = False
-        self._insecure = self._failure = ""
+        self._started_s = self._completed_s = self._first_inputs_s = inf
+        self._found: list[Condition] | None = None  # by the last decision
+        self._resume, self._answered, self._had_inputs = True, False, False
+        self._failure = ""
+
+    @property
+    def speed(self) -> float:
+        return (self._gateways.simulated_speed or 1.0) if self._speed == 1 else self._speed
 
     def wake(self) -> None:
         """Decide as soon as the rate limit allows."""
         self._news.set()
 
-    def accept(self, row: Row) -> None:
-        self._core.accept(Answer(AS_FILED, row))
-        self._answer = row
+    def resume(self) -> None:
+        """The last decision may not be in force, so start the next from the read-back."""
+        self._resume = True
         self.wake()
 
+    def role_changed(self) -> None:
+        if self._role.state is State.ONLINE:
+            self._journal.checkpoint(self.parts.core.memory)
+        else:
+            self._gateways.release()
+            self._outlet.withdraw()
+        self._started_s = min(self._started_s, time.monotonic())
+        self.resume()
+
+    def change_over(self, parts: Assembly) -> None:
+        parts.succeed(self.parts)
+        self.parts = parts
+        self._gateways.configure(parts.site)
+        self._journal.site(parts.site)
+        self._journal.checkpoint(parts.core.memory)
+        self.resume()
+
+    def accept(self, parts: Assembly, answer: Answer) -> None:
+        if parts is self.parts:
+            parts.core.accept(answer)
+            if self._role.state is State.ONLINE:
+                self._journal.answer(answer)
+            self._answered = True
+            self.wake()
+
     async def run(self) -> None:
-        self._started_s = self._completed_s = time.monotonic()
+        self._completed_s = time.monotonic()
         while True:
             began_s, prompted = time.monotonic(), self._news.is_set()
             self._news.clear()
-            self._guarded_cycle(began_s)
+            await self._guarded_cycle(began_s)
             # A mere renewal starts no pause, or it would delay the telemetry just behind it.
-            pause_s = 1 / self._site.timing.max_decisions_per_s if prompted else 0.0
+            pause_s = 1 / self.parts.site.timing.max_decisions_per_s if prompted else 0.0
             due_s = time.monotonic() + self._longest_wait_s()
             await asyncio.sleep(min(began_s + pause_s, due_s) - time.monotonic())
             with suppress(TimeoutError):
                 async with asyncio.timeout(due_s - time.monotonic()):
                     await self._news.wait()
 
-    def _cycle(self, now_s: float) -> None:
-        """Freeze the telemetry, decide, publish. Nothing in here waits."""
-        snapshot = replace(self._store.snapshot(time.time()), speed=self._speed)
-        if self._last is None and snapshot.inputs is None and snapshot.read_back is None:
-            return  # Waiting for first telemetry must not use up the time allowed for holding.
-        with self._metrics.decision_seconds.time():
-            decision = self._core.decide(snapshot, now_s)
-        published = not self._merely_waiting(decision)
-        if published:
-            self._outlet.send(decision, snapshot.newest_s)
-            if not self._outlet.shadow:
-                self._gateways.sent(self._outlet.seq, now_s, empty=decision.setpoints is None)
-        self._resolver.request(decision.solve_for)
-        self._metrics.count(decision, published=published)
-        self._note(snapshot, decision, published)
-
-    def _guarded_cycle(self, now_s: float) -> None:
+    async def _guarded_cycle(self, now_s: float) -> None:
         self._had_inputs = False
         try:
             # The core ramps from what it last decided, so it must not decide what nobody hears.
-            if self._outlet.connected:
-                self._cycle(now_s)
+            if self._role.connected and (snapshot := self._snapshot(now_s)):
+                await self._cycle(self.parts, snapshot, now_s)
         except Exception as error:
             # Nothing goes out, so the gateways fall back on their own; the next state may pass.
             if not self._failure:
                 log.exception("decision_failed")
-            self._failure = repr(error)[:300]
+            self._failure, self._resume = repr(error)[:300], True
+            self._journal.checkpoint(self.parts.core.memory)
         else:
-            self._completed_s, self._failure = now_s, ""
+            self._completed_s, self._failure = time.monotonic(), ""
+            self.cycles += 1
+
+    async def _cycle(self, parts: Assembly, snapshot: Snapshot, now_s: float) -> None:
+        """Decide, record, publish."""
+        role, epoch, online = self._role, self._role.epoch, self._role.state is State.ONLINE
+        with self._metrics.decision_seconds.time():
+            decision = parts.core.decide(snapshot, now_s)
+        parts.follow(decision)
+        self._had_inputs = snapshot.inputs is not None
+        published = online and not self._merely_waiting(decision)
+        if published or not online:
+            self._found = list(conditions_of(parts.site, decision, snapshot.stale))
+        if published and not role.shadow:
+            self._resume = False
+            parts.handover.forget()
+        if online:
+            parts.scanner.watch(decision, snapshot.inputs)
+            seq = self._outlet.seq + 1 if published else None
+            await self._journal.decision(snapshot, now_s, decision, seq=seq, epoch=epoch)
+        if published and role.state is State.ONLINE:
+            self._outlet.send(parts.site, decision, snapshot.newest_s, epoch)
+            if not role.shadow:
+                self._gateways.sent(self._outlet.seq, now_s, empty=decision.setpoints is None)
+        elif published:  # It stepped down meanwhile, and the journal has the number.
+            self._outlet.seq += 1
+        self._metrics.count(decision, published=published)
+
+    def _snapshot(self, now_s: float) -> Snapshot | None:
+        """The telemetry to decide on, unless it is too early to decide."""
+        snapshot = replace(self.parts.store.snapshot(time.time()), speed=self.speed)
+        if self._resume or self._role.state is not State.ONLINE:
+            snapshot = self.parts.handover.resuming(snapshot)
+        if snapshot.inputs is not None:
+            self._first_inputs_s = min(self._first_inputs_s, now_s)
+        if self._role.state is State.STARTING:
+            return None
+        if self._found is None:
+            # Waiting for first telemetry must not use up the time allowed for holding.
+            complete = snapshot.read_back is not None and np.isfinite(snapshot.read_back).all()
+            if not complete and (snapshot.inputs is None or now_s < self._read_backs_due_s()):
+                return None
+        return snapshot
+
+    def _read_backs_due_s(self) -> float:
+        if not any(point.quantity is Quantity.READ_BACK for point in self.parts.site.points):
+            return -inf
+        restarted = self._role.epoch > 1
+        return self._first_inputs_s + (RESTART_READ_BACK_WAIT_S if restarted else READ_BACK_WAIT_S)
 
     def _longest_wait_s(self) -> float:
-        """Until the setpoints are to be renewed, or a point goes stale."""
-        timing = self._site.timing
-        renew_s = min(timing.renew_after_s, timing.valid_for_s / 2)
-        fresh_s = self._store.fresh_for_s(time.time()) + _JUST_AFTER_S
-        return min(renew_s, fresh_s) if self._had_inputs else renew_s
+        """Until the setpoints are to be renewed, a point goes stale, or read-backs are overdue."""
+        timing = self.parts.site.timing
+        wait_s = min(timing.renew_after_s, timing.valid_for_s / 2)
+        if self._had_inputs:
+            return min(wait_s, self.parts.store.fresh_for_s(time.time()) + _JUST_AFTER_S)
+        if self._found is None and (left_s := self._read_backs_due_s() - time.monotonic()) > 0:
+            return min(wait_s, left_s + _JUST_AFTER_S)
+        return wait_s
 
     def _merely_waiting(self, decision: Decision) -> bool:
         """Whether there is nothing to say yet, because the first solve is still running."""
-        if decision.setpoints is not None or self._last or self._answer is not None:
+        if decision.setpoints is not None or self._outlet.seq or self._answered:
             return False
-        return decision.solve_for is not None and not any(self._resolver.conditions())
-
-    def _note(self, snapshot: Snapshot, decision: Decision, published: bool) -> None:
-        if published:
-            self._last = decision
-        self._had_inputs = snapshot.inputs is not None
-        if decision.mode not in (Mode.HOLD, Mode.SAFE):
-            self._insecure, self._answer = "", None
-        elif snapshot.inputs is not None:
-            # While a solve runs nothing new is known, so the last finding stands.
-            solving = decision.solve_for is not None
-            if self._answer is not None and self._answer.setpoints is None:
-                self._insecure = self._answer.reason
-            elif decision.mode is Mode.SAFE or not (decision.verified or solving):
-                self._insecure = decision.reason
+        return decision.solve_for is not None and not any(self.parts.resolver.conditions())
 
     def healthy(self, now_s: float) -> bool:
-        return now_s - self._completed_s <= self._site.timing.valid_for_s
+        return now_s - self._completed_s <= self.parts.site.timing.valid_for_s
 
     def conditions(self, now_s: float) -> Iterator[Condition]:
-        # After the start, each point has as long to arrive as it may ever stay away.
-        waited_s = now_s - self._started_s
-        stale = set(self._store.snapshot(time.time()).stale)
-        overdue = [
-            point.name
-            for point in self._site.inputs
-            if point.name in stale and (self._last or waited_s > point.max_age_s)
-        ]
-        if overdue:
-            yield Condition(AlarmName.STALE_TELEMETRY, f"no fresh value of {listed(overdue)}")
-        if self._insecure:
-            yield Condition(AlarmName.NO_SECURE_SOLUTION, self._insecure)
-        if self._last and self._last.mode is Mode.SAFE:
-            yield Condition(AlarmName.SAFE_MODE, self._last.reason)
         if self._failure:
             yield Condition(AlarmName.DECISION_FAILURE, self._failure)
+        if self._role.state is not State.ONLINE:
+            return  # The grid's alarms are the active instance's to raise.
+        if self.speed != self._speed:
+            detail = f"a gateway says that it is a simulation, so ramps run {self.speed:g} times"
+            yield Condition(AlarmName.SIMULATED_SPEED, f"{detail} as fast")
+        yield from self._overdue(now_s) if self._found is None else self._found
+
+    def _overdue(self, now_s: float) -> Iterator[Condition]:
+        """After the start, each point has as long to arrive as it may ever stay away."""
+        waited_s = now_s - self._started_s
+        ages_s = {point.name: point.max_age_s for point in self.parts.site.points}
+        stale = self.parts.store.snapshot(time.time()).stale
+        if overdue := [name for name in stale if waited_s > ages_s.get(name, 0.0)]:
+            yield stale_telemetry(overdue)

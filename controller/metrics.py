@@ -11,17 +11,27 @@ from prometheus_client import (
     disable_created_metrics,
     generate_latest,
 )
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from gridhelm.controller.alarms import AlarmName
 from gridhelm.controller.decision import Decision, Lookup, Mode
+from gridhelm.controller.messages import State
 from gridhelm.controller.telemetry import Fault
 from gridhelm.controller.view import View
 
 _KINDS = ("telemetry", "ack", "forecast")
 _DECISION_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 _SOLVE_BUCKETS_S = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0)
+_COUNTED = {  # gauges of the length of a field of the last decision
+    "substituted_points": ("substituted", "Points with a safe-side value."),
+    "switched_equipment": ("switched", "Equipment whose status is not as filed."),
+    "dead_buses": ("dead_buses", "Buses that are not energised."),
+    "stand_ins": ("stand_ins", "Converters that hold a DC voltage for another."),
+    "fixed_channels": ("fixed", "Channels whose setpoints are ignored."),
+    "corrected_points": ("biases", "Points with a corrected bias."),
+    "disagreeing_points": ("disagreeing", "Points that read far from the model."),
+}
 
 
 class Metrics:
@@ -87,24 +97,47 @@ class _Levels(Collector):
     def __init__(self, view: Callable[[], View]) -> None:
         self._view = view
 
-    def collect(self) -> Iterator[GaugeMetricFamily]:
+    def collect(self) -> Iterator[Metric]:
         view = self._view()
         yield _gauge("ready", "1 if online and connected.", view.ready)
         yield _gauge("broker_connected", "1 if connected to the broker.", view.broker_connected)
         yield _gauge("required_margin_ratio", "The site's loading margin.", view.required_margin)
         yield _gauge("table_rows", "Rows in the table, holes included.", view.table_rows)
         yield _gauge("table_pending_rows", "Rows still to be built.", view.table_pending_rows)
+        pending = view.outage_table_pending_rows
+        yield _gauge("outage_table_pending_rows", "The same, for listed outages.", pending)
         yield _gauge("pending_scenarios", "Scenarios still to be tried.", view.pending_scenarios)
         ahead_s = (view.forecast.until - view.ts).total_seconds() if view.forecast else 0.0
         yield _gauge("forecast_horizon_seconds", "How far ahead the forecast reaches.", ahead_s)
         standing = {alarm.name for alarm in view.alarms}
         yield _gauges("alarm", "1 while it stands.", "name", {a: a in standing for a in AlarmName})
+        unseen = sum(alarm.acknowledged_by is None for alarm in view.alarms)
+        yield _gauge("unacknowledged_alarms", "Standing alarms that nobody has seen.", unseen)
+        yield from _instance_levels(view)
         yield from _decision_levels(view)
+        yield from _scan_levels(view)
         required = [point for point in view.points if point.required]
         ages = {point.name: inf if point.age_s is None else point.age_s for point in required}
         yield _gauges("telemetry_age_seconds", "Age of each required point.", "point", ages)
         stale = sum(not point.fresh for point in required)
         yield _gauge("telemetry_stale_points", "Required points that are not fresh.", stale)
+
+
+def _instance_levels(view: View) -> Iterator[Metric]:
+    yield _gauges("state", "1 for the present one.", "state", {s: s is view.state for s in State})
+    yield _gauge("epoch", "The highest epoch that is known.", view.epoch)
+    yield _gauge("standbys", "Other instances that are ready to take over.", len(view.standbys))
+    yield _gauge("healthy", "1 if the control loop completes its cycles.", view.healthy)
+    yield _gauge("speed_ratio", "What the ramp rates are multiplied by.", view.speed)
+    yield CounterMetricFamily("gridhelm_cycles", "Completed cycles of the loop.", view.cycles)
+    yield CounterMetricFamily("gridhelm_reloads", "Changes to a reloaded site.", view.reloads)
+
+
+def _scan_levels(view: View) -> Iterator[GaugeMetricFamily]:
+    scan = view.scan
+    secure, collapse = (scan.secure_margin, scan.collapse_margin) if scan else (None, None)
+    yield _gauge("secure_margin_ratio", "By the last scan.", secure)
+    yield _gauge("collapse_margin_ratio", "By the last scan.", collapse)
 
 
 def _decision_levels(view: View) -> Iterator[GaugeMetricFamily]:
@@ -116,6 +149,10 @@ def _decision_levels(view: View) -> Iterator[GaugeMetricFamily]:
     yield _gauge("wind_available_mw", "Available wind.", last.available_mw if last else None)
     yield _gauge("wind_curtailed_mw", "Curtailed wind.", last.curtailed_mw if last else None)
     yield _gauge("losses_mw", "Losses by the exact check.", last.losses_mw if last else None)
+    shed_mw = (last.shed_advice_mw or 0.0) if last else None
+    yield _gauge("shed_advice_mw", "Less load that would bring the margin back.", shed_mw)
+    for name, (field, meaning) in _COUNTED.items():
+        yield _gauge(name, meaning, len(getattr(last, field)) if last else None)
 
 
 def _gauge(name: str, meaning: str, value: float | None) -> GaugeMetricFamily:

@@ -1,57 +1,34 @@
-"""Everything that the controller says to the broker: setpoints, status and alarms."""
+"""The setpoints as they go out to the broker."""
 
 import time
-from collections.abc import Iterable
-from typing import Literal
 
 import structlog
 
-from gridhelm.controller.alarms import Condition
 from gridhelm.controller.decision import Decision
-from gridhelm.controller.messages import (
-    Alarm,
-    Setpoints,
-    State,
-    Status,
-    Topics,
-    moment,
-    split_setpoints,
-)
-from gridhelm.controller.mqtt import Link, Will
+from gridhelm.controller.messages import Setpoints, Topics, moment, split_setpoints
+from gridhelm.controller.mqtt import Link
 from gridhelm.controller.view import DecisionView
 from gridhelm.models.grid.site import Site
 
 log = structlog.get_logger()
 
 
-def last_will(site: Site, boot: str, *, shadow: bool) -> Will:
-    offline = Status(state=State.OFFLINE, boot=boot, shadow=shadow)
-    return Will(Topics(site.name).status, offline.encode())
-
-
 class Outlet:
     """`seq` numbers the published decisions from 1. All gateways get the same number."""
 
-    def __init__(self, site: Site, link: Link, boot: str, *, shadow: bool) -> None:
-        self.boot, self.shadow = boot, shadow
-        self.state = State.STARTING
+    def __init__(self, topics: Topics, link: Link, boot: str, *, shadow: bool) -> None:
         self.seq = 0
-        self._site, self._link, self._topics = site, link, Topics(site.name)
-        self._last: tuple[Decision, float] | None = None
+        self._link, self._boot = link, boot
+        self._topic = topics.shadow if shadow else topics.setpoints
+        self._last: tuple[Site, Decision, float] | None = None
 
-    @property
-    def connected(self) -> bool:
-        return self._link.connected
-
-    def send(self, decision: Decision, telemetry_s: float | None) -> None:
-        now_s, valid_for_s = time.time(), self._site.timing.valid_for_s
-        topic = self._topics.shadow if self.shadow else self._topics.setpoints
+    def send(self, site: Site, decision: Decision, telemetry_s: float | None, epoch: int) -> None:
+        now_s, valid_for_s = time.time(), site.timing.valid_for_s
         self.seq += 1
-        for gateway, share in split_setpoints(
-            self._site, decision.setpoints, decision.stand_ins
-        ).items():
+        for gateway, share in split_setpoints(site, decision.setpoints, decision.stand_ins).items():
             message = Setpoints(
-                boot=self.boot,
+                boot=self._boot,
+                epoch=epoch,
                 seq=self.seq,
                 ts=moment(now_s),
                 telemetry_ts=None if telemetry_s is None else moment(telemetry_s),
@@ -60,35 +37,23 @@ class Outlet:
                 verified=decision.verified,
                 margin=decision.margin,
                 reason=decision.reason,
+                substituted=decision.substituted,
                 setpoints=share,
             )
-            self._link.publish(topic(gateway), message.encode(), valid_for_s=valid_for_s)
-        if self._last is None or self._last[0].mode is not decision.mode:
+            self._link.publish(self._topic(gateway), message.encode(), valid_for_s=valid_for_s)
+        if self._last is None or self._last[1].mode is not decision.mode:
             log.info("mode", mode=decision.mode.value, seq=self.seq, reason=decision.reason)
-        self._last = decision, now_s
+        self._last = site, decision, now_s
 
-    def announce(self, state: State) -> None:
-        self.state = state
-        status = Status(state=state, boot=self.boot, shadow=self.shadow, ts=moment(time.time()))
-        self._link.publish(self._topics.status, status.encode(), retain=True)
-        log.info("status", state=state.value)
-
-    def report(self, alarms: Iterable[Condition], state: Literal["raised", "cleared"]) -> None:
-        for alarm in alarms:
-            name, subject, detail = alarm.name.value, alarm.subject, alarm.detail
-            now = moment(time.time())
-            message = Alarm(
-                boot=self.boot, ts=now, name=name, subject=subject, state=state, detail=detail
-            )
-            self._link.publish(self._topics.alarms, message.encode(), newest_only=False)
-            write = log.warning if state == "raised" else log.info
-            write(f"alarm_{state}", alarm=name, subject=subject, detail=detail)
+    def withdraw(self) -> None:
+        """Another instance's setpoints are in force now."""
+        self._last = None
 
     def last_decision(self) -> DecisionView | None:
         if self._last is None:
             return None
-        decision, sent_s = self._last
-        until_s = sent_s + self._site.timing.valid_for_s
+        site, decision, sent_s = self._last
+        until_s = sent_s + site.timing.valid_for_s
         expired = time.time() > until_s
         return DecisionView(
             seq=self.seq,
@@ -104,5 +69,13 @@ class Outlet:
             available_mw=decision.available_mw,
             curtailed_mw=decision.curtailed_mw,
             losses_mw=decision.losses_mw,
-            setpoints=split_setpoints(self._site, decision.setpoints, decision.stand_ins),
+            shed_advice_mw=decision.shed_mw,
+            substituted=list(decision.substituted),
+            switched=sorted(decision.variant.switched),
+            dead_buses=list(map(int, decision.dead_buses)),
+            stand_ins=list(decision.stand_ins),
+            fixed=dict(decision.variant.fixed),
+            biases=dict(decision.variant.biases),
+            disagreeing=list(decision.disagreeing),
+            setpoints=split_setpoints(site, decision.setpoints, decision.stand_ins),
         )

@@ -3,35 +3,32 @@
 import asyncio
 import secrets
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
-import numpy as np
 import structlog
 
-from gridhelm.controller.alarms import AlarmBoard, AlarmName, Condition
-from gridhelm.controller.core import Core
+from gridhelm.controller.alarms import AlarmName, Condition, Standing
+from gridhelm.controller.annunciator import Annunciator
+from gridhelm.controller.assembly import Assembly
+from gridhelm.controller.election import beat_interval_s
 from gridhelm.controller.gateways import Gateways
 from gridhelm.controller.inlet import Inlet
-from gridhelm.controller.lookahead import Lookahead
+from gridhelm.controller.journal import FILE_NAME, Journal, Retention
 from gridhelm.controller.loop import ControlLoop
-from gridhelm.controller.messages import MessageError, State, Status, Topics, moment
+from gridhelm.controller.messages import Ack, State, Topics, moment
 from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.mqtt import Broker, Incoming, Link
-from gridhelm.controller.outlet import Outlet, last_will
-from gridhelm.controller.solver import Resolver, Worker
-from gridhelm.controller.telemetry import TelemetryStore
-from gridhelm.controller.upkeep import Upkeep
+from gridhelm.controller.outlet import Outlet
+from gridhelm.controller.reloader import Reloader
+from gridhelm.controller.role import Role
 from gridhelm.controller.view import View
 from gridhelm.controller.web import HOST, listen, serve_http
-from gridhelm.lookup.library import Library
 from gridhelm.lookup.store import default_folder
-from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
-
-ALARM_SCAN_S = 0.1
 
 log = structlog.get_logger()
 
@@ -45,17 +42,17 @@ class Options:
     http_port: int | None = None
     shadow: bool = False
     speed: float = 1.0
+    retention: Retention = field(default_factory=Retention)
 
 
 @asynccontextmanager
 async def serve(site: Site, options: Options) -> AsyncIterator["Service"]:
     """Control the site for as long as the block lasts. Signals and log set-up are the caller's."""
     folder = options.state or default_folder(site)
-    upkeep = Upkeep(site, folder)
-    with listen(options.http_port) as listener, Worker(site) as worker:
+    with listen(options.http_port) as listener:
         url = f"http://{HOST}:{listener.getsockname()[1]}"
+        service = Service(site, options, folder, url)
         log.info("starting", site=site.name, http=url, state=str(folder), shadow=options.shadow)
-        service = Service(site, options, upkeep, worker, url)
         try:
             async with serve_http(listener, service.view, service.metrics), service.running():
                 yield service
@@ -63,131 +60,153 @@ async def serve(site: Site, options: Options) -> AsyncIterator["Service"]:
             # The task group also wraps what the caller's block raises, which hides it from them.
             raise errors.exceptions[0] if len(errors.exceptions) == 1 else errors from None
         finally:
-            await upkeep.save()
             log.info("stopped")
 
 
 class Service:
-    def __init__(
-        self, site: Site, options: Options, upkeep: Upkeep, worker: Worker, http_url: str
-    ) -> None:
+    """Its methods are for the thread of the event loop."""
+
+    def __init__(self, site: Site, options: Options, folder: Path, http_url: str) -> None:
         self.http_url = http_url
         self.metrics = metrics = Metrics()
-        self._site, self._upkeep, self._worker = site, upkeep, worker
         self._topics = topics = Topics(site.name)
-        self._alarms = AlarmBoard()
-        self._inputs = np.array([point.nominal for point in site.inputs])
         boot, shadow = secrets.token_hex(4), options.shadow
+        assemble = partial(Assembly, folder=folder, metrics=metrics, speed=options.speed)
+        parts = assemble(site)
 
-        # Telemetry needs no redelivery: by then there is a newer value.
-        subscriptions = {topics.telemetry(): 0, topics.forecast: 1}
-        if not shadow:
-            subscriptions |= {topics.ack(): 1, topics.status: 0}
+        self._journal = journal = Journal(folder / FILE_NAME, site, boot, options.retention)
         self._link = link = Link(
             options.broker,
-            subscriptions,
+            _subscriptions(topics, shadow=shadow),
             self._receive,
-            will=last_will(site, boot, shadow=shadow),
             on_connection=self._connection_changed,
         )
-        self._store = store = TelemetryStore(site)
-        self._gateways = gateways = Gateways(site, boot)
-        self._outlet = outlet = Outlet(site, link, boot, shadow=shadow)
-        self._resolver = resolver = Resolver(worker, self._inputs, metrics)
-        core = Core(site, Library(upkeep.table))
-        self._loop = ControlLoop(
-            site, core, store, resolver, outlet, gateways, metrics, options.speed
-        )
-        self._lookahead = ahead = Lookahead(upkeep.table, worker, metrics, options.speed)
-        self._inlet = Inlet(topics, store, gateways, metrics, self._loop.wake, ahead.receive)
+        self._role = role = Role(site, link, boot, folder, shadow=shadow)
+        self._alarms = Annunciator(topics, link, journal, boot, shadow=shadow)
+        self._gateways = gateways = Gateways(site, boot, self._acknowledged)
+        self._outlet = outlet = Outlet(topics, link, boot, shadow=shadow)
+        self._loop = ControlLoop(parts, role, outlet, gateways, journal, metrics, options.speed)
+        self._reloader = Reloader(assemble, journal, self._loop.accept, self._change_over)
+        self._inlet = self._inlet_for(parts)
+        role.on_change = self._loop.role_changed
         metrics.watch(self.view)
 
+    def acknowledge(self, name: str, subject: str | None = None, *, by: str) -> list[Standing]:
+        """Note that an operator has seen these alarms, and return those that were new to all."""
+        return self._alarms.acknowledge(name, subject, by)
+
+    def reload(self, read_site: Callable[[], Site], *, by: str) -> None:
+        """Start to change over to the site that this reads, in a thread. A bad one is an alarm."""
+        self._reloader.request(read_site, by)
+
     def view(self) -> View:
-        outlet, now_s = self._outlet, time.time()
+        role, loop, parts, now_s = self._role, self._loop, self._loop.parts, time.time()
         return View(
-            site=self._site.name,
-            boot=outlet.boot,
+            site=parts.site.name,
+            boot=role.boot,
             ts=moment(now_s),
-            state=outlet.state,
-            shadow=outlet.shadow,
-            healthy=self._loop.healthy(time.monotonic()),
-            ready=outlet.state is State.ONLINE and outlet.connected,
-            broker_connected=outlet.connected,
-            required_margin=self._site.margin,
-            table_rows=len(self._upkeep.table),
-            table_pending_rows=self._upkeep.pending_rows,
-            pending_scenarios=self._lookahead.waiting,
-            forecast=self._lookahead.view(now_s),
-            decision=outlet.last_decision(),
-            alarms=self._alarms.standing,
-            points=self._store.readings(now_s),
+            state=role.state,
+            shadow=role.shadow,
+            epoch=role.epoch,
+            leader=role.boot if role.election.active else role.election.leader,
+            standbys=role.election.standbys(time.monotonic()),
+            healthy=loop.healthy(time.monotonic()),
+            cycles=loop.cycles,
+            reloads=self._reloader.reloads,
+            speed=loop.speed,
+            journal=str(self._journal.path),
+            ready=role.state is State.ONLINE and role.connected,
+            broker_connected=role.connected,
+            required_margin=parts.site.margin,
+            table_rows=len(parts.upkeep.table),
+            table_pending_rows=parts.upkeep.pending_rows,
+            outage_table_pending_rows=parts.upkeep.pending_outage_rows,
+            pending_scenarios=parts.lookahead.waiting,
+            forecast=parts.lookahead.view(now_s),
+            decision=self._outlet.last_decision(),
+            scan=parts.scanner.latest if role.state is State.ONLINE else None,
+            alarms=self._alarms.board.standing,
+            points=parts.store.readings(now_s),
         )
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """If a task fails, the block ends with its error: no part may die unnoticed."""
-        self._outlet.announce(State.STARTING)
-        async with self._link, asyncio.TaskGroup() as group:
+        async with self._journal, self._link, asyncio.TaskGroup() as group:
             jobs = (
-                self._resolver.run(self._loop.accept),
-                self._control(),
-                self._scan_alarms(),
-                self._build(),
-                self._upkeep.save_now_and_then(),
+                self._reloader.run(self._loop.parts),
+                self._loop.run(),
+                self._role.run(self._loop.parts.resolver.warmed_up, self._loop.healthy),
+                self._role.epoch_file.run(),
+                self._alarms.run(self._conditions),
             )
             tasks = [group.create_task(job) for job in jobs]
             try:
                 yield
             finally:
+                self._inlet.close()
                 for task in tasks:
                     task.cancel()
 
-    async def _control(self) -> None:
-        await self._resolver.warmed_up.wait()
-        self._outlet.announce(State.ONLINE)
-        await self._loop.run()
-
-    async def _build(self) -> None:
-        """One builder at a time, or a re-solve could wait for two rows."""
-        await self._resolver.warmed_up.wait()
-        await self._upkeep.build(self._worker, self._present_inputs)
-        await self._lookahead.run(lambda: self._store.snapshot(time.time()).inputs)
-
-    async def _scan_alarms(self) -> None:
-        while True:
-            now_s = time.monotonic()
-            raised, cleared = self._alarms.update(self._conditions(now_s), now_s)
-            self._outlet.report(raised, "raised")
-            self._outlet.report(cleared, "cleared")
-            await asyncio.sleep(ALARM_SCAN_S)
-
     def _conditions(self, now_s: float) -> Iterator[Condition]:
-        if self._outlet.state is State.ONLINE and not self._link.connected:
-            yield Condition(AlarmName.BROKER_LOST, f"no connection to {self._link.broker}")
+        yield from self._role.conditions(now_s)
+        yield from self._link.conditions()
         yield from self._loop.conditions(now_s)
-        yield from self._gateways.conditions(now_s)
-        yield from self._resolver.conditions()
-        yield from self._upkeep.conditions()
+        yield from self._loop.parts.conditions()
+        yield from self._reloader.conditions()
+        if trouble := self._journal.trouble:
+            yield Condition(AlarmName.JOURNAL_TROUBLE, trouble)
+        if self._role.state is State.ONLINE:
+            yield from self._gateways.conditions(now_s)
+            yield from self._inlet.conditions(now_s)
+            yield from self._loop.parts.scanner.conditions()
 
-    def _present_inputs(self) -> Floats:
-        inputs = self._store.snapshot(time.time()).inputs
-        return self._inputs if inputs is None else inputs
+    def _inlet_for(self, parts: Assembly) -> Inlet:
+        return Inlet(
+            self._topics,
+            parts.store,
+            self._gateways,
+            self.metrics,
+            self._loop.wake,
+            parts.receive_forecast,
+            on_raw=self._record,
+        )
+
+    def _change_over(self, parts: Assembly) -> None:
+        self._inlet.close()
+        self._loop.change_over(parts)
+        self._inlet = self._inlet_for(parts)
+        self._role.election.beat_s = beat_interval_s(parts.site.timing)
 
     def _connection_changed(self, connected: bool) -> None:
+        self._role.election.connection(connected, time.monotonic())
         if connected:
             self.metrics.connections.inc()
-            self._loop.wake()
+            self._loop.resume()
 
     def _receive(self, message: Incoming) -> None:
-        if message.topic != self._topics.status:
+        kind, gateway = self._topics.split(message.topic)
+        if kind in ("status", "heartbeat"):
+            self._role.hear(message)
+        elif kind == "acknowledge":
+            self._alarms.hear(message)
+        elif kind != "setpoints":
             self._inlet.receive(message)
-        elif not message.retained:
-            self._defend_status(message.payload)
+        elif not (message.retained or self._role.election.active):
+            self._loop.parts.handover.overhear(gateway, message.payload, self._role.epoch)
 
-    def _defend_status(self, payload: bytes) -> None:
-        """A predecessor's late will, or a shadow's status, must not stand in place of ours."""
-        with suppress(MessageError):
-            status = Status.decode(payload)
-            in_control = status.state is not State.OFFLINE and not status.shadow
-            if status.boot != self._outlet.boot and not in_control:
-                self._outlet.announce(self._outlet.state)
+    def _record(self, topic: str, payload: bytes, received_s: float) -> None:
+        if self._role.state is not State.STANDBY and self._topics.split(topic)[0] != "ack":
+            self._journal.telemetry(topic, payload, received_s)
+
+    def _acknowledged(self, gateway: str, ack: Ack) -> None:
+        if self._role.election.active:
+            self._journal.ack(gateway, ack)
+        self._role.learn(ack.epoch or 0)
+
+
+def _subscriptions(topics: Topics, *, shadow: bool) -> dict[str, int]:
+    """With their QoS. Telemetry needs no redelivery: by then there is a newer value."""
+    passing = (topics.status, topics.heartbeat, topics.telemetry(), topics.setpoints())
+    lasting = (topics.forecast, topics.acknowledge, *(() if shadow else (topics.ack(),)))
+    return dict.fromkeys(passing, 0) | dict.fromkeys(lasting, 1)

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from gridhelm.controller.alarms import Condition
+from gridhelm.controller.alarms import Standing
 from gridhelm.controller.decision import Lookup, Mode
 from gridhelm.controller.messages import DeviceSetpoints, State
+from gridhelm.controller.survey import Scan
 from gridhelm.controller.telemetry import Reading
 
 
@@ -26,6 +27,14 @@ class DecisionView:
     available_mw: float | None
     curtailed_mw: float | None
     losses_mw: float | None
+    shed_advice_mw: float | None
+    substituted: list[str]
+    switched: list[str]  # equipment whose status is not the site file's
+    dead_buses: list[int]
+    stand_ins: list[str]
+    fixed: dict[str, float]  # channels whose devices ignore their setpoints
+    biases: dict[str, float]  # corrections, by point
+    disagreeing: list[str]
     setpoints: dict[str, DeviceSetpoints]  # by gateway
 
 
@@ -48,14 +57,23 @@ class View:
     ts: datetime
     state: State
     shadow: bool
+    epoch: int
+    leader: str | None  # the boot of the instance in control, this one included
+    standbys: list[str]  # the boots of other instances that are ready to take over
     healthy: bool
+    cycles: int  # completed without an error
+    reloads: int
+    speed: float
+    journal: str
     ready: bool
     broker_connected: bool
     required_margin: float
     table_rows: int
     table_pending_rows: int
+    outage_table_pending_rows: int
     pending_scenarios: int
     forecast: ForecastView | None
     decision: DecisionView | None
-    alarms: list[Condition]
+    scan: Scan | None
+    alarms: list[Standing]
     points: list[Reading]

@@ -39,7 +39,8 @@ max_age_s = 1.5
 def write_small_site(folder):
     write_starter("ieee30", folder)
     path = folder / "site.toml"
-    path.write_text(re.sub(r"^\[axes\]\n(.+\n)+", "", path.read_text(), flags=re.M) + _SMALL)
+    text = re.sub(r"^\[(axes|timing|outages)\].*\n(.+\n)+", "", path.read_text(), flags=re.M)
+    path.write_text(re.sub(r"^outages = .*\n", "", text, flags=re.M) + _SMALL)
     return path
 
 
@@ -68,8 +69,8 @@ def repeating(action):
 class Daemon:
     """Runs inside `with`, in a process group of its own."""
 
-    def __init__(self, site, broker_url, folder, *flags):
-        self._log = folder / "daemon.log"
+    def __init__(self, site, broker_url, folder, *flags, name="daemon"):
+        self._log = folder / f"{name}.log"
         self._command = [sys.executable, "-m", "gridhelm", "run", site, "--broker", broker_url]
         self._command += ["--state", folder / "state", "--http-port", "0", *flags]
 

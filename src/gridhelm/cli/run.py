@@ -2,31 +2,26 @@
 
 import math
 import signal
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from gridhelm.cli.broker_options import broker_options
 from gridhelm.cli.table import state_option
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
+    from gridhelm.controller.broker import Broker
     from gridhelm.controller.service import Options
-    from gridhelm.models.grid.site import Site
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 @click.command()
 @click.argument("site")
-@click.option(
-    "--broker",
-    required=True,
-    metavar="URL",
-    envvar="GRIDHELM_BROKER",
-    show_envvar=True,
-    help="mqtt://[USER:PASSWORD@]HOST[:PORT]. Add ?version=5 for MQTT 5.",
-)
+@broker_options
 @state_option
 @click.option(
     "--http-port",
@@ -43,6 +38,22 @@ _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
     help="Multiply the ramp rates, to match a sped-up plant. For simulation only.",
 )
 @click.option(
+    "--journal-days",
+    type=float,
+    default=90,
+    show_default=True,
+    metavar="N",
+    help="How long the journal keeps a record.",
+)
+@click.option(
+    "--journal-mb",
+    type=click.IntRange(1, 10**9),
+    default=2000,
+    show_default=True,
+    metavar="N",
+    help="How large the journal may grow before its oldest records go.",
+)
+@click.option(
     "--log-level",
     type=click.Choice(["info", "warning", "error"], case_sensitive=False),
     default="info",
@@ -51,48 +62,64 @@ _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 )
 def run(
     site: str,
-    broker: str,
+    broker: "Broker",
     state: Path | None,
     http_port: int | None,
     shadow: bool,
     speed: float,
+    journal_days: float,
+    journal_mb: int,
     log_level: str,
 ) -> None:
     """Control SITE: telemetry in, verified setpoints out.
 
-    Runs until SIGTERM or Ctrl-C. Logs go to standard error, as JSON unless that is a terminal.
+    Runs until SIGTERM or Ctrl-C, and reloads SITE on SIGHUP. A second instance waits as a standby.
+    Logs go to standard error, as JSON unless that is a terminal.
     """
-    from gridhelm.controller.mqtt import Broker
-
-    if not 0 < speed < math.inf:
-        raise InputError.at("--speed", "must be a finite number above 0")
-    address = Broker.parse(broker)
+    for flag, value in {"--speed": speed, "--journal-days": journal_days}.items():
+        if not 0 < value < math.inf:
+            raise InputError.at(flag, "must be a finite number above 0")
     # Until the event loop takes the signals over, there is nothing to clean up.
     for number in _STOP_SIGNALS:
         signal.signal(number, _leave)
+    hung_up: list[object] = []
+    signal.signal(signal.SIGHUP, lambda number, _: hung_up.append(number))
 
     import asyncio
 
+    from gridhelm.controller.journal import Retention
     from gridhelm.controller.logs import configure_logging
     from gridhelm.controller.service import Options
-    from gridhelm.models.grid.sources import load_site
 
-    options = Options(broker=address, state=state, http_port=http_port, shadow=shadow, speed=speed)
+    retention = Retention(max_age_s=journal_days * 86400, max_bytes=journal_mb * 10**6)
+    options = Options(
+        broker=broker,
+        state=state,
+        http_port=http_port,
+        shadow=shadow,
+        speed=speed,
+        retention=retention,
+    )
     configure_logging(log_level)
-    asyncio.run(_until_signalled(load_site(site), options))
+    asyncio.run(_until_signalled(site, options, hung_up))
 
 
 def _leave(*_: object) -> None:
     raise SystemExit(0)
 
 
-async def _until_signalled(site: "Site", options: "Options") -> None:
+async def _until_signalled(source: str, options: "Options", hung_up: list[object]) -> None:
     import asyncio
 
     from gridhelm.controller.service import serve
+    from gridhelm.models.grid.sources import load_site
 
-    stop = asyncio.Event()
+    site, stop, loop = load_site(source), asyncio.Event(), asyncio.get_running_loop()
     for number in _STOP_SIGNALS:
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with serve(site, options):
+        loop.add_signal_handler(number, stop.set)
+    async with serve(site, options) as service:
+        reload = partial(service.reload, partial(load_site, source), by="SIGHUP")
+        loop.add_signal_handler(signal.SIGHUP, reload)
+        if hung_up:  # The file may have changed since it was read.
+            reload()
         await stop.wait()

@@ -1,0 +1,84 @@
+"""The parts that are made for one version of the site. A reload makes a new set beside the old."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gridhelm.controller.alarms import Condition
+from gridhelm.controller.core import Core
+from gridhelm.controller.decision import Decision
+from gridhelm.controller.forecast import Forecast
+from gridhelm.controller.handover import Handover
+from gridhelm.controller.lookahead import Lookahead
+from gridhelm.controller.messages import MessageError
+from gridhelm.controller.metrics import Metrics
+from gridhelm.controller.scan import Scanner
+from gridhelm.controller.solver import Resolver, Worker
+from gridhelm.controller.telemetry import TelemetryStore
+from gridhelm.controller.upkeep import Upkeep
+from gridhelm.lookup.answers import Answer
+from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import AS_FILED
+
+
+class Assembly:
+    """Making one reads the tables and starts nothing, so it may be done in a thread."""
+
+    def __init__(self, site: Site, folder: Path, metrics: Metrics, speed: float) -> None:
+        self.site = site
+        self.upkeep = Upkeep(site, folder)
+        self.core = Core(site, self.upkeep.library)
+        self.store, self.handover = TelemetryStore(site), Handover(site)
+        self._worker, self.scanner = Worker(site), Scanner(site)
+        self.resolver = Resolver(self._worker, metrics)
+        self.lookahead = Lookahead(self.upkeep.library, self._worker, metrics, speed)
+        self._nominal_inputs = np.array([point.nominal for point in site.inputs])
+        self._variant = AS_FILED
+        self._forecast: Forecast | None = None
+
+    async def run(self, on_answer: Callable[["Assembly", Answer], None]) -> None:
+        """Until cancelled. Then the processes end and the tables are saved."""
+        upkeep, worker = self.upkeep, self._worker
+        try:
+            with worker, self.scanner:
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(self.resolver.run(partial(on_answer, self)))
+                    await self.resolver.warmed_up.wait()
+                    group.create_task(self.scanner.run())
+                    group.create_task(upkeep.save_now_and_then())
+                    group.create_task(upkeep.build(worker, self._inputs_or_nominal))
+                    group.create_task(self.lookahead.run(self._inputs, lambda: self._variant))
+        finally:
+            await upkeep.save()
+
+    def succeed(self, old: "Assembly") -> None:
+        self.store.adopt(old.store)
+        self.handover.inherit(old.site, old.core.memory, self.core.memory)
+        if old._forecast:
+            with suppress(MessageError):  # It may have run out, or be for points that are gone.
+                self.receive_forecast(old._forecast)
+
+    def receive_forecast(self, forecast: Forecast) -> None:
+        self.lookahead.receive(forecast)
+        self._forecast = forecast
+
+    def follow(self, decision: Decision) -> None:
+        self._variant = decision.variant
+        self.resolver.request(decision.variant, decision.solve_for)
+
+    def conditions(self) -> Iterator[Condition]:
+        yield from self.resolver.conditions()
+        yield from self.upkeep.conditions()
+
+    def _inputs(self) -> Floats | None:
+        return self.store.snapshot(time.time()).inputs
+
+    def _inputs_or_nominal(self) -> Floats:
+        inputs = self._inputs()
+        return self._nominal_inputs if inputs is None else inputs

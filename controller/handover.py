@@ -1,0 +1,43 @@
+"""Setpoints that another core sent: they stand in for read-backs that gateways do not send."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from gridhelm.controller.decision import Snapshot
+from gridhelm.controller.memory import Memory
+from gridhelm.controller.messages import MessageError, Setpoints, merge_setpoints
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.site_model import SiteModel
+
+
+class Handover:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._sent = np.full(len(site.channels), np.nan)
+
+    def overhear(self, gateway: str, payload: bytes, least_epoch: int) -> None:
+        """Take in what the active instance sends to a gateway."""
+        with suppress(MessageError):
+            message = Setpoints.decode(payload)
+            if message.epoch >= least_epoch:
+                self._sent = merge_setpoints(self._site, gateway, message.setpoints, self._sent)[0]
+
+    def inherit(self, old_site: Site, old: Memory, new: Memory) -> None:
+        """Across a reload the setpoints go on by name, and the time in `hold` or `safe` counts."""
+        new.mode = old.mode
+        new.insecure_since_s, new.secure_since_s = old.insecure_since_s, old.secure_since_s
+        if old.last is not None:
+            values = dict(zip((c.name for c in old_site.channels), old.last, strict=True))
+            channels = zip(self._site.channels, SiteModel(self._site).filed_setpoints, strict=True)
+            new.last = np.array([values.get(channel.name, filed) for channel, filed in channels])
+
+    def forget(self) -> None:
+        self._sent = np.full(len(self._sent), np.nan)
+
+    def resuming(self, snapshot: Snapshot) -> Snapshot:
+        known = self._sent
+        if snapshot.read_back is not None:
+            known = np.where(np.isfinite(snapshot.read_back), snapshot.read_back, known)
+        return replace(snapshot, resume=True, read_back=known if np.isfinite(known).any() else None)

@@ -19,7 +19,7 @@ from gridhelm.models.grid.variant import Variant
 __all__ = ["OutageEffect", "Scan", "Scanner"]
 
 SCAN_EVERY_S = 5.0
-OUTAGE_BUDGET_S = 0.3
+OUTAGE_BUDGET_S = 1.0
 TIMEOUT_S = 300.0  # On a busy machine, the scan gets little of the processor.
 _NICENESS = 10
 

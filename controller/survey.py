@@ -1,20 +1,20 @@
 """How far a dispatch is from trouble: in load, and in single outages. It runs in a worker."""
 
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
+from time import process_time
 
 from gridhelm.models.arrays import Floats
-from gridhelm.models.flow.continuation import PvCurve, trace
+from gridhelm.models.flow.continuation import trace
 from gridhelm.models.flow.limits import Breach, Limits
 from gridhelm.models.flow.newton import QLimits
+from gridhelm.models.flow.site_check import SiteCheck
 from gridhelm.models.flow.stability import StableFlow
-from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.network import Network, Settings
-from gridhelm.models.grid.outage import outages
+from gridhelm.models.grid.outage import Outage, outages
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
-from gridhelm.models.grid.variant import SWITCHABLE
+from gridhelm.models.grid.variant import SWITCHABLE, Variant
 
 _RUNNERS_UP = 4
 _SHOWN_BREACHES = 5
@@ -76,25 +76,27 @@ def survey(
     state = StableFlow(network).solve(settings)
     if state is None:
         return Scan(ts=ts), bookmark
-    curve = _curve(site, state)
+    curve = trace(state, QLimits.ALL, ratings_under_stress=site.ratings_under_stress)
+    collapse_margin = float(curve.margins.max())
     names = [item.name for kind in SWITCHABLE for item in getattr(network.grid, kind)]
-    first = dict.fromkeys(name for name in (*site.outages, *bookmark.suspects) if name in names)
-    effects = {name: _effect(site, network, settings, name) for name in first}
-    position, until_s = bookmark.position, time.process_time() + budget_s
-    while len(effects) < len(set(names)):
+    trials = _Trials(site, network, settings, collapse_margin)
+    for name in (*site.outages, *bookmark.suspects):
+        if name in names:
+            trials.lose(name)
+    position, until_s = bookmark.position, process_time() + budget_s
+    for _ in names:
         name, position = names[position % len(names)], position % len(names) + 1
-        if name not in effects:
-            effects[name] = _effect(site, network, settings, name)
-            if time.process_time() >= until_s:
-                break
+        if trials.lose(name) and process_time() >= until_s:
+            break
+    effects = trials.effects
     ranked = sorted(effects.values(), key=_severity, reverse=True)
     weakest, count = int(curve.sensitivity.argmax()), len(curve.margins)
     shown = [*range(0, count - 1, count // _MOST_CURVE_POINTS + 1), count - 1]
     scan = Scan(
         ts=ts,
-        secure_margin=_secure_margin(curve),
+        secure_margin=None if curve.secure_margin is None else float(curve.secure_margin),
         secure_limited_by=curve.breach.name if curve.breach else "",
-        collapse_margin=float(curve.margins.max()),
+        collapse_margin=collapse_margin,
         collapse_kind=curve.ending,
         weakest_bus=network.grid.buses[weakest].id,
         curve_margins=tuple(curve.margins[shown].tolist()),
@@ -107,12 +109,35 @@ def survey(
     return scan, Bookmark(position, tuple(effect.name for effect in ranked[: _RUNNERS_UP + 1]))
 
 
-def _effect(site: Site, intact: Network, settings: Settings, name: str) -> OutageEffect:
+class _Trials:
+    def __init__(self, site: Site, intact: Network, settings: Settings, most_margin: float) -> None:
+        self.effects: dict[str, OutageEffect] = {}
+        self._site = replace(site, secure_after_outages=False)
+        self._intact, self._settings, self._most_margin = intact, settings, most_margin
+
+    def lose(self, name: str) -> bool:
+        """False if it has been tried already."""
+        if name in self.effects:
+            return False
+        outage = next(iter(outages(self._intact, (name,))), None)
+        effect = _effect(name, outage, self._intact, self._settings)
+        if outage and effect.stable and not effect.breaches and self._is_reported(effect):
+            check = SiteCheck(SiteModel(Variant(frozenset([name])).apply(self._site)))
+            margin = check.largest_margin(outage.settings(self._settings), self._most_margin)
+            effect = replace(effect, secure_margin=margin)
+        self.effects[name] = effect
+        return True
+
+    def _is_reported(self, effect: OutageEffect) -> bool:
+        """A margin costs many flows, so it is sought only where it may be shown."""
+        outranked = any(_harm(other) > _harm(effect) for other in self.effects.values())
+        return effect.name in self._site.outages or not outranked
+
+
+def _effect(name: str, outage: Outage | None, intact: Network, settings: Settings) -> OutageEffect:
     load_mw = settings.load.real * intact.base_mva
-    found = outages(intact, (name,))
-    if not found:
+    if outage is None:
         return OutageEffect(name=name, stable=False, lost_load_mw=float(load_mw.sum()))
-    (outage,) = found
     lost_mw = round(float(load_mw.sum() - load_mw[outage.buses].sum()), 6)
     state = StableFlow(outage.network).solve(outage.settings(settings))
     if state is None:
@@ -124,17 +149,7 @@ def _effect(site: Site, intact: Network, settings: Settings, name: str) -> Outag
         breaches=tuple(map(str, breaches[:_SHOWN_BREACHES])),
         overshoot=_overshoot(breaches[0]) if breaches else 0.0,
         lost_load_mw=lost_mw,
-        secure_margin=None if breaches else _secure_margin(_curve(site, state)),
     )
-
-
-def _curve(site: Site, state: FlowState) -> PvCurve:
-    return trace(state, QLimits.ALL, ratings_under_stress=site.ratings_under_stress)
-
-
-def _secure_margin(curve: PvCurve) -> float | None:
-    margin = curve.secure_margin
-    return None if margin is None else float(min(margin, curve.margins.max()))
 
 
 def _overshoot(breach: Breach) -> float:
@@ -142,6 +157,9 @@ def _overshoot(breach: Breach) -> float:
     return float(abs(breach.value - breach.limit) / max(abs(breach.limit), abs(breach.value)))
 
 
+def _harm(effect: OutageEffect) -> tuple[bool, float, float]:
+    return not effect.stable, effect.overshoot, effect.lost_load_mw
+
+
 def _severity(effect: OutageEffect) -> tuple[bool, float, float, float]:
-    margin = -inf if effect.secure_margin is None else effect.secure_margin
-    return not effect.stable, effect.overshoot, effect.lost_load_mw, -margin
+    return *_harm(effect), -(inf if effect.secure_margin is None else effect.secure_margin)

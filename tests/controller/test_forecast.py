@@ -13,6 +13,7 @@ from gridhelm.controller.forecast import Forecast
 from gridhelm.controller.lookahead import Lookahead
 from gridhelm.controller.messages import MessageError, moment
 from gridhelm.controller.metrics import Metrics
+from gridhelm.lookup.library import Library
 from gridhelm.lookup.table import Table
 from gridhelm.simulators.forecaster import Forecaster, with_coming_hour
 from gridhelm.simulators.weather import weather_steps
@@ -66,13 +67,13 @@ def test_any_series_is_refused_or_finite(mean):
 
 
 class ToyWorker:
-    async def solve_unless_served(self, inputs, targets):
+    async def solve_unless_served(self, site, inputs, targets):
         return None if targets else best_row(inputs)
 
 
 def test_rows_are_built_nearest_first_and_only_where_the_table_has_no_target():
     table = Table(SITE)
-    ahead = Lookahead(table, ToyWorker(), Metrics(), speed=1.0)
+    ahead = Lookahead(Library(table), ToyWorker(), Metrics(), speed=1.0)
     ahead.receive(decoded(body()))
     with pytest.raises(MessageError, match="later forecast"):
         ahead.receive(decoded(body(issued_s=-60)))

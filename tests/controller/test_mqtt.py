@@ -1,12 +1,20 @@
 import asyncio
+import gc
+import socket
+import sys
+from dataclasses import replace
 from urllib.parse import urlsplit
 
+import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
+from gridhelm.controller import mqtt
+from gridhelm.controller.broker import Tls
 from gridhelm.controller.mqtt import MAX_QUEUED, Broker, Incoming, Link, Will
+from gridhelm.controller.takeover import Takeovers
 from gridhelm.models.errors import InputError
 from gridhelm.simulators.broker import embedded_broker
 from tests.support.brokers import Listener, Mosquitto, wait_until
@@ -22,6 +30,7 @@ async def until(condition):
         ("localhost", Broker("localhost")),
         (" MQTT://Host:1884/ ", Broker("host", 1884)),
         ("tcp://[::1]:2?version=5", Broker("::1", 2, "5")),
+        ("mqtts://host", Broker("host", 8883, tls=Tls())),
         ("mqtt://me:p%2Fw@host", Broker("host", username="me", password="p/w")),
     ],
 )
@@ -117,6 +126,68 @@ def test_after_an_outage_only_the_newest_goes_out(mosquitto):
     assert others == [("status", b"on"), ("setpoints", b"4999"), ("end", b"")]
     assert MAX_QUEUED - 4 <= len(alarms) <= MAX_QUEUED
     assert alarms == list(range(5000 - len(alarms), 5000))
+
+
+def test_memory_is_flat_while_the_broker_is_away(monkeypatch):
+    """An hour's reconnections at the longest pause, and an hour of 20 decisions a second."""
+    monkeypatch.setattr(mqtt, "LAST_RETRY_S", 0.0)
+    attempts, new_client = [0], Link._new_client
+
+    def counted(link, *arguments):
+        attempts[0] += 1
+        for _ in range(40):
+            link.publish("setpoints", bytes(1000))
+        link.publish("alarms", bytes(200), newest_only=False)
+        return new_client(link, *arguments)
+
+    async def held_after(count):
+        while attempts[0] < count:
+            await asyncio.sleep(0.01)
+        gc.collect()
+        return sys.getallocatedblocks(), psutil.Process().num_fds()
+
+    async def wait():
+        async with Link(Broker("127.0.0.1", absent.getsockname()[1]), {}, print):
+            return await held_after(MAX_QUEUED + 100), await held_after(MAX_QUEUED + 1900)
+
+    monkeypatch.setattr(Link, "_new_client", counted)
+    with socket.socket() as absent:
+        absent.bind(("127.0.0.1", 0))
+        (blocks, files), (later_blocks, later_files) = asyncio.run(wait())
+    assert later_blocks - blocks < 1800, "less than one object for each attempt"
+    assert later_files <= files + 2
+
+
+def test_of_two_with_one_client_id_one_yields_and_both_raise_the_alarm(mosquitto):
+    async def talk():
+        broker, changes = replace(Broker.parse(mosquitto.url), client_id="twin"), []
+        first, second = (Link(broker, {}, print, on_connection=changes.append) for _ in range(2))
+        async with first, second:
+            await until(lambda: any(line["event"] == "client_id_in_use" for line in lines))
+            alarms = [c.name for link in (first, second) for c in link.conditions()]
+            assert alarms == ["duplicate_client"] * 2
+            await until(lambda: first.connected != second.connected)
+            count = len(changes)
+            await asyncio.sleep(1.0)
+            assert len(changes) == count <= 12
+
+    with capture_logs() as lines:
+        asyncio.run(talk())
+
+
+def test_the_pause_for_a_rival_grows_and_ends_with_the_rivalry():
+    takeovers, pauses = Takeovers(), []
+    for _ in range(9):
+        takeovers.began(0.0)
+        pauses.append(takeovers.ended(1.0))
+    assert pauses == [0, 0, 15, 30, 60, 120, 240, 300, 300]
+    takeovers.began(100.0)
+    assert takeovers.suspected(109.0)
+    assert not takeovers.suspected(110.0)
+    for _ in range(5):  # A broker that keeps crashing also refuses attempts in between.
+        assert takeovers.ended(111.0) == takeovers.ended(112.0) == 0
+        takeovers.began(110.0)
+        assert not takeovers.suspected(110.0)
 
 
 def test_a_failing_handler_keeps_the_connection(mosquitto):

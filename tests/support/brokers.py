@@ -1,5 +1,6 @@
 """A real Mosquitto on a free loopback port, and a client that listens in on it."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -7,6 +8,7 @@ import socket
 import subprocess
 import threading
 import time
+from base64 import b64encode
 from dataclasses import dataclass
 
 import paho.mqtt.client as paho
@@ -71,6 +73,15 @@ class Mosquitto:
     def restart(self):
         self.stop()
         self.start()
+
+
+def password_file(folder, user, password):
+    """In the format of mosquitto_passwd: PBKDF2 with SHA-512."""
+    salt, path = os.urandom(12), folder / "passwords"
+    digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, 101)
+    path.write_text(f"{user}:$7$101${b64encode(salt).decode()}${b64encode(digest).decode()}\n")
+    path.chmod(0o600)
+    return path
 
 
 @dataclass(frozen=True)

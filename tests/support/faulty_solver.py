@@ -7,14 +7,17 @@ import numpy as np
 
 from gridhelm.lookup.rows import Row
 
-CRASH, HANG, ERROR, NO_SOLUTION = -1.0, -2.0, -3.0, -4.0
+CRASH, HANG, ERROR, NO_SOLUTION, LEAK, SWELL = -1.0, -2.0, -3.0, -4.0, -5.0, -6.0
+_leaked = []
 
 
 def solve(site, inputs):
     """The first input picks the fault. Without one, the setpoint is the worker's process id."""
     if inputs[0] == CRASH:
         os._exit(1)
-    if inputs[0] == HANG:
+    if inputs[0] in (LEAK, SWELL):
+        _leaked.append(np.ones(200 * 2**20, np.uint8))
+    if inputs[0] in (HANG, SWELL):
         time.sleep(3600)
     if inputs[0] == ERROR:
         return Row(inputs, None, "solver error: panic")

@@ -3,10 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 
 from gridhelm.models.arrays import Complexes, Floats, Indices
-from gridhelm.models.flow.linear import DENSE_UP_TO
 from gridhelm.models.grid.network import Network
 
 
@@ -32,17 +31,19 @@ class AcNetwork:
         self.columns: Indices = entries.col.astype(np.intp)
         self._entries: Complexes = entries.data
         self._diagonal = np.flatnonzero(self.rows == self.columns)
-        self._admittance = entries.toarray() if 2 * count <= DENSE_UP_TO else csr_array(entries)
+        self._row_starts = np.searchsorted(self.rows, buses)
 
     def power(self, voltage: Complexes) -> Complexes:
         """What each bus sends into its branches and shunts."""
-        current: Complexes = self._admittance @ voltage  # type: ignore[assignment]
+        current: Complexes = np.add.reduceat(
+            self._entries * voltage[self.columns], self._row_starts
+        )
         return voltage * current.conj()
 
     def derivatives(self, voltage: Complexes, vm: Floats) -> tuple[Complexes, Complexes]:
         """Of `power` by angle and by magnitude, at (`rows`, `columns`)."""
         terms = voltage[self.rows] * (self._entries * voltage[self.columns]).conj()
-        power = self.power(voltage)
+        power = np.add.reduceat(terms, self._row_starts)
         by_angle = -1j * terms
         by_angle[self._diagonal] += 1j * power
         terms[self._diagonal] += power

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.flow.ac import ac_network
@@ -27,7 +26,8 @@ class Regime:
     law: Law
     if_free: Law
     moving: Indices  # the limited sources whose limit moves with the state
-    linear: Floats | csc_array
+    linear_rows: Indices
+    linear_columns: Indices
     linear_values: Floats
     pattern: Pattern
 
@@ -59,7 +59,8 @@ class Equations:
     def evaluate(self, x: Floats, regime: Regime, settings: Settings) -> Floats:
         """F(x)."""
         at = self.layout
-        values: Floats = regime.linear @ x
+        terms = regime.linear_values * x[regime.linear_columns]
+        values = np.bincount(regime.linear_rows, terms, at.size).astype(float, copy=False)
         power = self._ac.power(x[at.vm] * np.exp(1j * x[at.va]))
         values[at.va] += power.real
         values[at.vm] += power.imag
@@ -100,8 +101,7 @@ class Equations:
         ]
         places += self._dc.slope_places() + self._moving_places(moving)
         pattern = Pattern(at.size, *(np.concatenate(axis) for axis in zip(*places, strict=True)))
-        linear = Pattern(at.size, rows, columns).matrix(values)
-        return Regime(limited, side, law, if_free, moving, linear, values, pattern)
+        return Regime(limited, side, law, if_free, moving, rows, columns, values, pattern)
 
     def _linear_entries(self, law: Law) -> list[Entries]:
         at, sources, buses = self.layout, self.network.sources, self.network.buses

@@ -40,16 +40,13 @@ class Pattern:
         """A number for each unknown, which it shares with those that it is coupled to."""
         return _components(self._size, *self._entries)
 
-    def matrix(self, values: Floats) -> Floats | csc_array:
+    def factorise(self, values: Floats) -> Factors:
         size = self._size
         if size <= DENSE_UP_TO:
-            return np.bincount(self._place, values, size * size).reshape(size, size).T  # type: ignore[return-value]
+            by_column = np.bincount(self._place, values, size * size).astype(float, copy=False)
+            return _Dense(by_column.reshape(size, size).T)
         data = np.bincount(self._place, values).astype(float, copy=False)
-        return csc_array((data, self._rows, self._starts), shape=(size, size))
-
-    def factorise(self, values: Floats) -> Factors:
-        matrix = self.matrix(values)
-        return _Sparse(matrix) if isinstance(matrix, csc_array) else _Dense(matrix)
+        return _Sparse(csc_array((data, self._rows, self._starts), shape=(size, size)))
 
 
 class _Dense:

@@ -4,7 +4,7 @@ Positions follow the tuples of `Network.grid`. Angles are in radians.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -138,11 +138,9 @@ class Network:
 
     def stressed(self, settings: Settings, margin: float) -> Settings:
         """The same setpoints and wind, with every load raised by the margin."""
-        return replace(
-            settings,
-            load=settings.load * (1 + margin),
-            p=settings.p * (1 + margin * self.sources.scales_with_load),
-        )
+        p = settings.p * (1 + margin * self.sources.scales_with_load)
+        load = settings.load * (1 + margin)
+        return Settings(load, p, settings.q, settings.vac, settings.vdc, settings.tap)
 
 
 def compile_network(whole: Grid) -> Network:

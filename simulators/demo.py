@@ -1,7 +1,7 @@
 """The whole loop in one process: the real daemon and the plant, which meet only at a broker."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ from gridhelm.controller.mqtt import Broker
 from gridhelm.controller.service import Options, Service, serve
 from gridhelm.models.grid.site import Site
 from gridhelm.simulators.broker import EmbeddedBroker
+from gridhelm.simulators.events import Event
 from gridhelm.simulators.live import LivePlant
 
 _POLL_S = 0.02
@@ -33,6 +34,7 @@ async def ready_demo(
     http_port: int | None,
     speed: float,
     seed: int,
+    events: Iterable[Event] = (),
 ) -> AsyncIterator[Demo]:
     """Start the controller, and give the plant only once the controller is ready to decide."""
     address = Broker.parse(broker.url)
@@ -41,4 +43,4 @@ async def ready_demo(
         while not service.view().ready:
             broker.require_running()
             await asyncio.sleep(_POLL_S)
-        yield Demo(broker, service, LivePlant(site, address, speed=speed, seed=seed))
+        yield Demo(broker, service, LivePlant(site, address, speed=speed, seed=seed, events=events))

@@ -1,6 +1,7 @@
 """A gateway's rules, without I/O: which setpoints it takes, and for how long they hold."""
 
 from collections.abc import Sequence
+from math import inf
 
 from gridhelm.controller.messages import WHOLE_MESSAGE, Ack, Setpoints, merge_setpoints, moment
 from gridhelm.simulators.plant import Plant
@@ -8,10 +9,16 @@ from gridhelm.simulators.results import LOCAL_CONTROL, Control
 
 
 class Gateway:
-    """`in_force` is the last set that it took, or None while it is under local control."""
+    """`in_force` is the last set that it took, or None while it is under local control.
 
-    def __init__(self, plant: Plant, name: str) -> None:
-        self.name = name
+    It has no memory of sets from before `started_s`, so it takes none that was made earlier,
+    by more than the clocks may differ.
+    """
+
+    def __init__(
+        self, plant: Plant, name: str, *, speed: float = 1.0, started_s: float = -inf
+    ) -> None:
+        self.name, self._speed, self._started_s = name, speed, started_s
         self.in_force: Setpoints | None = None
         self.whole = False  # no channel of the set in force was refused
         self._plant = plant
@@ -29,9 +36,7 @@ class Gateway:
             plant.command(merged)
             self.in_force = self._newest = message
             self.whole = not refused
-        return Ack(
-            boot=message.boot, seq=message.seq, ts=moment(now_s), applied=applied, refused=refused
-        )
+        return self._ack(message, now_s, applied, refused)
 
     def expire(self, now_s: float) -> Ack | None:
         """Go to local control if the set in force has run out, and say so once."""
@@ -39,11 +44,27 @@ class Gateway:
         if last is None or now_s < last.valid_until.timestamp():
             return None
         self.in_force = None
-        return Ack(boot=last.boot, seq=last.seq, ts=moment(now_s), applied=[], expired=True)
+        return self._ack(last, now_s, [], {}).model_copy(update={"expired": True})
+
+    def _ack(
+        self, message: Setpoints, now_s: float, applied: list[str], refused: dict[str, str]
+    ) -> Ack:
+        return Ack(
+            boot=message.boot,
+            seq=message.seq,
+            ts=moment(now_s),
+            applied=applied,
+            refused=refused,
+            epoch=self._newest.epoch if self._newest else None,
+            speed=self._speed,
+        )
 
     def _objection(self, message: Setpoints, now_s: float) -> str | None:
         if message.valid_until.timestamp() <= now_s:
             return "expired"
+        skew_s = self._plant.site.timing.max_clock_skew_s
+        if message.ts.timestamp() < self._started_s - skew_s:
+            return "made before this gateway started"
         newest = self._newest
         if newest is None or message.epoch > newest.epoch:
             return None

@@ -1,103 +1,149 @@
 """The simulated grid, without I/O or a clock: devices that follow setpoints, and its own judge."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from gridhelm.lookup.rows import solve_row
 from gridhelm.models.arrays import Floats
-from gridhelm.models.flow.security import SecurityCheck, Tolerance, Verdict
+from gridhelm.models.errors import InputError, Problem
+from gridhelm.models.flow.security import Tolerance, Verdict
 from gridhelm.models.flow.state import FlowState
-from gridhelm.models.grid.network import Settings
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.grid.site_model import SiteModel
+from gridhelm.simulators.events import Event, Ignore, Impedance, matches
 from gridhelm.simulators.results import Control, StepResult, Summary
 from gridhelm.simulators.steps import Step
+from gridhelm.simulators.timeline import Occurrence, Timeline
+from gridhelm.simulators.truth import Truth, disturbed, switched_now, with_impedances
 
 ROUNDING_PU = 2e-6  # just over the controller's own allowance for the solver's rounding
 NOISE_SIGMAS = 3.0
 VOLTAGE_PER_LOAD_PU = 0.2  # the whole load moves no voltage further than across its band
-MARGIN_SEARCHED, MARGIN_WITHIN = 1.2, 0.01
+MARGIN_SEARCHED = 1.2
 _INSTANT_PER_S = 1e12
+_KEPT_TRUTHS = 4
+_BLACKOUT = Verdict("no unit is in service, so nothing is energised")
 
 
 class Plant:
     """It starts at the site's own values. `noise` is that of the meters that report on it.
 
-    `commanded` is what the devices were told, and `reached` is how far they have come.
+    `commanded` is what the devices were told, `followed` is what they make of it, and `reached`
+    is how far they have come. `model` is the site as filed, and `truth` is the grid as it is,
+    or None in a blackout. The noise widens the judge's tolerance, unless `tolerance` is given.
     """
 
-    def __init__(self, site: Site, noise: float = 0.0) -> None:
-        self.site = site
+    def __init__(
+        self,
+        site: Site,
+        noise: float = 0.0,
+        *,
+        events: Iterable[Event] = (),
+        seed: int = 0,
+        tolerance: Tolerance | None = None,
+    ) -> None:
+        self.site, self.noise, self.seed = site, noise, seed
         self.model = model = SiteModel(site)
-        self.commanded = self.reached = model.rounded(model.setpoints(model.network.settings))
+        self.commanded = self.followed = self.reached = model.filed_setpoints
         self.inputs = model.nominal_inputs
-        tolerance = noise_tolerance(site, noise)
+        self.switched: frozenset[str] = frozenset()
+        self.timeline = Timeline()
+        self._tolerance = tolerance = tolerance or noise_tolerance(site, noise)
         self.summary = Summary(
             site=site.name,
             tolerance_pu=tolerance.voltage_pu,
             tolerance_mw=tolerance.power_pu * site.grid.base_mva,
         )
-        self._security, self._probe = (
-            SecurityCheck(
-                model.network,
-                site.margin,
-                ratings_under_stress=site.ratings_under_stress,
-                tolerance=tolerance,
-            )
-            for _ in range(2)
-        )
+        self._truth_of = lru_cache(maxsize=_KEPT_TRUTHS)(self._new_truth)
+        self.truth = self._truth_of(self.switched, ())
+        self._deaf = self._echoing = np.zeros(len(site.channels), bool)
+        self._step = Step(0.0, 0.0, self.inputs, np.zeros(len(self.inputs)))
+        self._step_start_s = 0.0
         self._transient = ""
-        self._noted: Settings | None = None
+        self._noted: Floats | None = None
+        for event in events:
+            self.inject(event)
+
+    @property
+    def read_back(self) -> Floats:
+        return np.where(self._echoing, self.commanded, self.followed)
+
+    def inject(self, event: Event) -> None:
+        """Have an event happen, `at_s` from now. It takes effect at the next `begin` or `go_on`."""
+        if complaints := list(event.complaints(self.site)):
+            raise InputError(Problem(key, cause) for key, cause in complaints)
+        self.timeline.add(event)
 
     def start_at(self, inputs: Floats) -> None:
         """A grid in operation has been dispatched: do that, if the site's values do not suit."""
         self.inputs = inputs
-        if not self._security.check(self._settings(self.commanded)).secure:
+        if not self._verdicts(self.commanded)[0].secure:
             dispatched = solve_row(self.site, inputs).setpoints
-            self.commanded = self.reached = self.commanded if dispatched is None else dispatched
+            self.command(self.commanded if dispatched is None else dispatched)
+            self.settle()
 
     def begin(self, step: Step) -> None:
-        self._step, self.inputs, self._transient = step, step.inputs, ""
-        self._noted = None
+        self._step_start_s += self._step.duration_s + self._step.silence_s
+        self._step, self._transient, self._noted = step, "", None
+        if self.timeline.move_to(self._step_start_s):
+            self._find_deaf_devices()
+        self._find_truth()
+
+    def go_on(self, into_step_s: float) -> bool:
+        """Let the events happen that are due so far into the step. True if the grid changed."""
+        if not self.timeline.move_to(self._step_start_s + into_step_s):
+            return False
+        truth, inputs = self.truth, self.inputs
+        self._find_deaf_devices()
+        self._find_truth()
+        return truth is not self.truth or not np.array_equal(inputs, self.inputs)
 
     def command(self, setpoints: Floats) -> None:
         self.commanded = setpoints
+        self.followed = np.where(self._deaf, self.followed, setpoints)
 
     def advance(self, seconds: float) -> None:
         """Each device moves at its ramp limit until its first-order lag is the slower."""
         lag_s = self.site.plant.lag_s
         rate = np.clip(self.model.ramp_per_s, 1 / _INSTANT_PER_S, _INSTANT_PER_S)
-        error = self.commanded - self.reached
+        error = self.followed - self.reached
         ramping_s = np.clip(np.abs(error) / rate - lag_s, 0.0, seconds)
         left = error - np.sign(error) * rate * ramping_s
         if lag_s:
             left *= np.exp((ramping_s - seconds) / lag_s)
-        self.reached = self.commanded - left
+        self.reached = self.followed - left
 
     def settle(self) -> None:
-        self.reached = self.commanded
+        self.reached = self.followed
 
     def observe(self) -> FlowState | None:
         """Solve the grid as it is at this instant, and note any breach."""
-        return self._on_the_way(self._security.check(self._settings(self.reached))).present
+        return self._on_the_way(self._verdicts(self.reached)[0]).present
 
     def note(self) -> None:
         """As `observe`, for one who needs no state: `finish` can then solve both at once."""
-        if self._noted:
-            self._on_the_way(self._security.check(self._noted))
-        self._noted = self._settings(self.reached)
+        if self._noted is not None:
+            self._on_the_way(self._verdicts(self._noted)[0])
+        self._noted = self.reached
 
     def finish(self, control: Control) -> StepResult:
         """Judge the step where the devices come to rest, and add it to the summary."""
-        model, noted = self.model, [self._noted] if self._noted else []
-        verdict, *earlier = self._security.check_together([self._settings(self.commanded), *noted])
+        noted = [] if self._noted is None else [self._noted]
+        verdict, *earlier = self._verdicts(self.followed, *noted)
         if earlier:
             self._on_the_way(earlier[0])
-        available_mw = model.available_mw(self.inputs)
-        withheld_mw = np.maximum(available_mw - self.commanded[model.wind_channels], 0.0)
+        model = self.truth.model if self.truth else self.model
+        available_mw = model.available_mw(self.inputs) * bool(self.truth)
+        withheld_mw = np.maximum(available_mw - self.followed[model.wind_channels], 0.0)
         result = StepResult(
             step=self._step,
             control=control,
-            setpoints=self.commanded,
+            inputs=self.inputs,
+            switched=self.switched,
+            setpoints=self.followed,
             state=verdict.present,
             breach=verdict.reason,
             transient=self._transient,
@@ -109,18 +155,43 @@ class Plant:
         return result
 
     def margin_reached(self, result: StepResult) -> float | None:
-        """The margin that a secure step had in all, by bisection: far cheaper than its PV curve."""
-        if result.breach or result.state is None:
+        """The margin that the step just finished had in all, if it was secure."""
+        if result.breach or result.state is None or self.truth is None:
             return None
-        low, high = self.site.margin, self.site.margin + MARGIN_SEARCHED
-        while high - low > MARGIN_WITHIN:
-            self._probe.margin = middle = (low + high) / 2
-            secure = self._probe.check(result.state.settings).secure
-            low, high = (middle, high) if secure else (low, middle)
-        return low
+        at_most = self.site.margin + MARGIN_SEARCHED
+        found = self.truth.check.largest_margin(result.state.settings, at_most)
+        return max(found or 0.0, self.site.margin)
 
-    def _settings(self, setpoints: Floats) -> Settings:
-        return self.model.settings(self.inputs, setpoints)
+    def _find_truth(self) -> None:
+        site, timeline = self.site, self.timeline
+        self.switched = switched_now(site.grid, self._step.switched, timeline)
+        self.truth = self._truth_of(self.switched, tuple(timeline.under_way(Impedance)))
+        inputs = disturbed(site, self._step.inputs, timeline)
+        self.inputs = self.truth.served(inputs) if self.truth else inputs
+
+    def _new_truth(
+        self, switched: frozenset[str], errors: tuple[Occurrence[Impedance], ...]
+    ) -> Truth | None:
+        site = self.site
+        if errors:
+            site = replace(site, grid=with_impedances(site.grid, errors, self.seed))
+        try:
+            return Truth(site, switched, self._tolerance)
+        except InputError:  # The site as filed was accepted, so only outages can cause this.
+            return None
+
+    def _find_deaf_devices(self) -> None:
+        self._deaf, self._echoing = np.zeros((2, len(self.commanded)), bool)
+        for ignore in self.timeline.under_way(Ignore):
+            own = np.array([matches(c.device, ignore.event.device) for c in self.site.channels])
+            self._deaf |= own
+            self._echoing |= own & ignore.event.echo
+        self.command(self.commanded)
+
+    def _verdicts(self, *setpoints: Floats) -> list[Verdict]:
+        if (truth := self.truth) is None:
+            return [_BLACKOUT] * len(setpoints)
+        return truth.check.check_together([truth.model.settings(self.inputs, s) for s in setpoints])
 
     def _on_the_way(self, verdict: Verdict) -> Verdict:
         self._transient = self._transient or verdict.reason

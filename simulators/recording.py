@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from gridhelm.models.errors import InputError, Problem
-from gridhelm.models.grid.site import Point, Site
+from gridhelm.models.grid.site import Point, Quantity, Site
 from gridhelm.simulators.steps import Reading
 
 MAX_LINE_CHARACTERS = 1_000_000
@@ -22,6 +22,8 @@ TIME = "time"
 
 _NO_VALUE = frozenset(["", "-", "nan", "na", "n/a", "#n/a", "null", "none"])
 _NUMBER = re.compile(r"[+-]?(?:\d+([.,])?\d*|([.,])\d+)(?:e[+-]?\d+)?", re.IGNORECASE)
+_STATUS = dict.fromkeys(["1", "1.0", "1,0", "true", "on", "closed"], True)
+_STATUS |= dict.fromkeys(["0", "0.0", "0,0", "false", "off", "open"], False)
 
 Warn = Callable[[str], None]
 
@@ -52,8 +54,9 @@ def _readings(site: Site, path: Path, warn: Warn) -> Iterator[tuple[int, Reading
     line, header = next(rows, (0, []))
     if not header:
         raise InputError.at(path, "the file is empty")
-    time_at, *value_at = _columns(site, header, f"{path}, line {line}", warn)
-    columns = list(zip(site.inputs, value_at, strict=True))
+    position = _columns(site, header, f"{path}, line {line}", warn)
+    time_at, columns = position[TIME], [(point, position[point.name]) for point in site.inputs]
+    statuses = [(p, position[p.name]) for p in _status_points(site) if p.name in position]
     width = max(k for k, name in enumerate(header) if name) + 1
     parser = _Parser(path, warn)
     for line, cells in rows:
@@ -62,7 +65,16 @@ def _readings(site: Site, path: Path, warn: Warn) -> Iterator[tuple[int, Reading
             raise InputError.at(f"{path}, line {line}", cause)
         time_s = parser.time_s(cells[time_at], line)
         values = [parser.value(cells[k], point, line) for point, k in columns]
-        yield line, Reading(time_s, np.array(values, dtype=float))
+        switched = tuple(
+            (point.subject, parser.status(cells[k], point, line) != bool(point.nominal))
+            for point, k in statuses
+            if cells[k].lower() not in _NO_VALUE
+        )
+        yield line, Reading(time_s, np.array(values, dtype=float), switched)
+
+
+def _status_points(site: Site) -> list[Point]:
+    return [point for point in site.points if point.quantity is Quantity.STATUS]
 
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
@@ -103,19 +115,21 @@ def _lines(path: Path) -> Iterator[str]:
         raise InputError.at(path, f"cannot be read: {error.strerror}") from None
 
 
-def _columns(site: Site, header: list[str], place: str, warn: Warn) -> list[int]:
-    """The positions of the time and of each input. Letter case counts only where it must."""
+def _columns(site: Site, header: list[str], place: str, warn: Warn) -> dict[str, int]:
+    """Where the time, each input and any status are. Letter case counts only where it must."""
     known = {point.name.casefold() for point in site.points} | {TIME, ""}
     others = [name for name in header if name.casefold() not in known]
-    positions, problems = [], []
-    for wanted in (TIME, *(point.name for point in site.inputs)):
+    positions, problems = {}, []
+    optional = dict.fromkeys(point.name for point in _status_points(site))
+    for wanted in (TIME, *(point.name for point in site.inputs), *optional):
         found = [k for k, name in enumerate(header) if name == wanted] or [
             k for k, name in enumerate(header) if name.casefold() == wanted.casefold()
         ]
-        positions += found
         if len(found) > 1:
             problems.append(Problem(place, f"the column {wanted} appears {len(found)} times"))
-        elif not found:
+        elif found:
+            positions[wanted] = found[0]
+        elif wanted not in optional:
             hint = "".join(f"; is it {name!r}?" for name in get_close_matches(wanted, others, 1))
             problems.append(Problem(place, f"the header has no column {wanted}{hint}"))
     if problems:
@@ -167,6 +181,11 @@ class _Parser:
         span = f"{point.minimum:g} to {point.maximum:g} {point.unit}"
         self._note(line, point.name, f"{value:g} is outside {span}; such values count as gaps")
         return nan
+
+    def status(self, cell: str, point: Point, line: int) -> bool:
+        if cell.lower() not in _STATUS:
+            raise self._error(line, point.name, cell, "1 for in service or 0 for out")
+        return _STATUS[cell.lower()]
 
     def _error(self, line: int, column: str, cell: str, expected: str) -> InputError:
         place = f"{self._path}, line {line}, column {column}"

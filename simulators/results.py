@@ -12,7 +12,7 @@ MOST_EXAMPLES = 5
 
 @dataclass(frozen=True, slots=True)
 class Control:
-    """The standing of the setpoints in force. `verified` means: on this step's telemetry."""
+    """The standing of the setpoints in force. `verified`: on this step's inputs and topology."""
 
     mode: str
     verified: bool
@@ -32,7 +32,9 @@ class StepResult:
 
     step: Step
     control: Control
-    setpoints: Floats
+    inputs: Floats  # the step's, after events
+    switched: frozenset[str]
+    setpoints: Floats  # that the devices follow
     state: FlowState | None
     breach: str
     transient: str

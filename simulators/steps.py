@@ -19,6 +19,7 @@ class Reading:
 
     time_s: float
     inputs: Floats
+    switched: tuple[tuple[str, bool], ...] = ()  # each status in it: is it other than filed?
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -34,6 +35,7 @@ class Step:
     inputs: Floats
     age_s: Floats
     silence_s: float = 0.0
+    switched: frozenset[str] = frozenset()  # equipment whose status is not the site file's
 
 
 def held_steps(site: Site, readings: Iterable[Reading]) -> Iterator[Step]:
@@ -42,6 +44,7 @@ def held_steps(site: Site, readings: Iterable[Reading]) -> Iterator[Step]:
     recorded_s = np.full(len(inputs), -np.inf)
     max_age_s = min((point.max_age_s for point in site.inputs), default=0.0)
     duration_s = 0.0
+    statuses: dict[str, bool] = {}
     for reading, own_s, next_s in _with_intervals(readings):
         present = ~np.isnan(reading.inputs)
         inputs = np.where(present, reading.inputs, inputs)
@@ -50,7 +53,10 @@ def held_steps(site: Site, readings: Iterable[Reading]) -> Iterator[Step]:
         is_gap = own_s > max(GAP_RATIO * max(usual_s, next_s), max_age_s)
         duration_s = usual_s if is_gap or not own_s else own_s
         silence_s = own_s - duration_s if is_gap else 0.0
-        yield Step(reading.time_s, duration_s, inputs, reading.time_s - recorded_s, silence_s)
+        statuses.update(reading.switched)
+        switched = frozenset(name for name, differs in statuses.items() if differs)
+        age_s = reading.time_s - recorded_s
+        yield Step(reading.time_s, duration_s, inputs, age_s, silence_s, switched)
 
 
 def _with_intervals(readings: Iterable[Reading]) -> Iterator[tuple[Reading, float, float]]:

@@ -104,3 +104,19 @@ def test_all_gateways_must_hold_the_same_decision(site):
     assert control_of(gateways, NOW).verified
     sea.receive(message(seq=6, at=NOW + 1), NOW + 1)
     assert not control_of(gateways, NOW).verified
+
+
+@pytest.mark.parametrize(("at", "retained"), [(NOW - 0.1, True), (NOW - 3, False)])
+def test_a_restarted_gateway_runs_no_old_command(plant, at, retained):
+    restarted, before = Gateway(plant, "main", started_s=NOW), plant.commanded
+    assert restarted.receive(message(at=at), NOW, retained=retained).refused
+    np.testing.assert_array_equal(plant.commanded, before)
+    assert control_of([restarted], 0.0).mode == "local"
+    assert not restarted.receive(message(seq=6, at=NOW + 1), NOW + 1).refused
+
+
+def test_an_acknowledgement_tells_the_highest_epoch_and_the_speed(plant):
+    gateway = Gateway(plant, "main", speed=300.0)
+    gateway.receive(message(epoch=3), NOW)
+    ack = gateway.receive(message(seq=6, epoch=2), NOW)
+    assert (ack.epoch, ack.speed) == (3, 300.0)

@@ -99,9 +99,9 @@ def test_a_breach_on_the_way_is_transient(site, nominal, secure_setpoints, looks
 def test_a_collapsed_grid_is_a_breach_and_its_meters_fall_silent(site, nominal, secure_setpoints):
     plant = Plant(site)
     assert judged(plant, 10 * nominal, secure_setpoints, VERIFIED).violation
-    readings = Meters(plant).read(plant.observe(), np.zeros(len(nominal)))
+    readings = Meters(plant).read(plant.observe(), np.zeros(len(nominal)), 0).values
     silent = {point.quantity for point in site.points if point.name not in readings}
-    assert silent == {Quantity.BUS_VOLTAGE, Quantity.POWER}
+    assert silent == {Quantity.BUS_VOLTAGE, Quantity.POWER, Quantity.BRANCH_FLOW}
 
 
 def test_it_starts_dispatched_where_the_sites_values_are_not_secure(site, nominal):
@@ -131,14 +131,14 @@ def test_the_tolerance_is_tight_without_noise(site):
 
 
 def test_meters_read_every_point_with_the_stated_noise(site, nominal):
-    plant = Plant(site)
+    plant = Plant(site, site.plant.noise)
     setpoints = plant.commanded.copy()
     setpoints[plant.model.wind_channels[0]] = 5.0
     plant.command(setpoints)
     plant.settle()
     state, fresh, meters = plant.observe(), np.zeros(len(nominal)), Meters(plant, seed=1)
-    samples = [meters.read(state, fresh) for _ in range(400)]
-    assert samples[0] == Meters(plant, seed=1).read(state, fresh) != samples[1]
+    samples = [meters.read(state, fresh, 0).values for _ in range(400)]
+    assert samples[0] == Meters(plant, seed=1).read(state, fresh, 0).values != samples[1]
     series = {point.name: np.array([s[point.name] for s in samples]) for point in site.points}
 
     for point in site.inputs:
@@ -153,5 +153,5 @@ def test_meters_read_every_point_with_the_stated_noise(site, nominal):
 def test_an_input_in_a_gap_is_not_reported(site, nominal):
     plant, age_s = Plant(site), np.zeros(len(nominal))
     age_s[0] = 300.0
-    readings = Meters(plant).read(plant.observe(), age_s)
+    readings = Meters(plant).read(plant.observe(), age_s, 0).values
     assert {point.name for point in site.points} - set(readings) == {site.inputs[0].name}

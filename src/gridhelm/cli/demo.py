@@ -31,6 +31,7 @@ _REFRESH_S = 0.25
 )
 @runs.speed_option(300.0)
 @runs.seed_option
+@runs.events_option
 @state_option
 @json_option
 def demo(
@@ -39,6 +40,7 @@ def demo(
     http_port: int | None,
     speed: float,
     seed: int,
+    events_file: Path | None,
     state: Path | None,
     as_json: bool,
 ) -> None:
@@ -46,27 +48,35 @@ def demo(
 
     The first run builds the site's table. --seconds counts from when the controller is ready.
     """
-    from gridhelm.cli.progress import built_table
+    from gridhelm.cli.progress import built_library
     from gridhelm.controller.logs import configure_logging
     from gridhelm.controller.web import listen
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
     from gridhelm.simulators.broker import BrokerError, embedded_broker
     from gridhelm.simulators.demo import ready_demo
+    from gridhelm.simulators.event_file import read_events
     from gridhelm.simulators.weather import weather_steps
 
     site = load_site(source)
+    events = read_events(site, events_file) if events_file else []
     configure_logging("error")  # The view shows modes and alarms.
     listen(http_port).close()  # A port that is taken should fail before the table is built.
     folder = state or default_folder(site)
-    built_table(site, folder)
+    built_library(site, folder)
     started: list[Demo] = []
 
     async def run() -> None:
         click.echo("Starting the broker and the controller", err=True)
         with embedded_broker() as broker:
             async with ready_demo(
-                site, broker, state=folder, http_port=http_port, speed=speed, seed=seed
+                site,
+                broker,
+                state=folder,
+                http_port=http_port,
+                speed=speed,
+                seed=seed,
+                events=events,
             ) as ready:
                 started.append(ready)
                 steps = weather_steps(site, speed * runs.WEATHER_STEP_S, seed)

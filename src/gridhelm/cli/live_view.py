@@ -96,6 +96,8 @@ class _Screen(Display):
             style = _FAULT if last.violation else _WARNING
             secure = Text("within every limit, with the margin")
             yield "Plant", Text(f"BREACH: {last.breach}", style) if last.breach else secure
+            if last.switched:
+                yield "Switched", Text(", ".join(sorted(last.switched)), _WARNING)
             yield "Loading margin", Text(f"{required}{self._margin}")
             if last.state:
                 buses, vm = last.state.network.grid.buses, last.state.vm
@@ -111,7 +113,7 @@ class _Screen(Display):
         farms = model.network.grid.farms[:MOST_FARMS]
         limits_mw = last.setpoints[model.wind_channels]
         for farm, available_mw, limit_mw in zip(
-            farms, model.available_mw(last.step.inputs), limits_mw, strict=False
+            farms, model.available_mw(last.inputs), limits_mw, strict=False
         ):
             given_mw = min(available_mw, limit_mw)
             given, offered = (
@@ -137,7 +139,7 @@ class _Screen(Display):
         grid, model = self._plant.model.network.grid, self._plant.model
         rating_mw = sum(farm.rating_mw for farm in grid.farms)
         loads_mw = [
-            float(model.conditions(result.step.inputs).load.real.sum()) * grid.base_mva
+            float(model.conditions(result.inputs).load.real.sum()) * grid.base_mva
             for result in self._recent
         ]
         nominal_mw = sum(load.p_mw for load in grid.loads)

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from gridhelm.cli.output import json_option, print_warnings
-from gridhelm.cli.runs import report_and_exit
+from gridhelm.cli.runs import events_option, report_and_exit
 from gridhelm.cli.table import forecast_option, state_option
 
 
@@ -17,6 +17,7 @@ from gridhelm.cli.table import forecast_option, state_option
 )
 @state_option
 @forecast_option
+@events_option
 @click.option("--no-table", is_flag=True, help="Solve every step afresh, for comparison.")
 @json_option
 def replay(
@@ -24,6 +25,7 @@ def replay(
     files: tuple[Path, ...],
     state: Path | None,
     forecast: Path | None,
+    events_file: Path | None,
     no_table: bool,
     as_json: bool,
 ) -> None:
@@ -36,11 +38,13 @@ def replay(
     any comes out differently.
     """
     from gridhelm.cli.journal_replay import replay_journals
-    from gridhelm.cli.progress import built_table, progress_bar
+    from gridhelm.cli.progress import built_library, built_table, progress_bar
     from gridhelm.controller.journal.schema import is_sqlite
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
+    from gridhelm.simulators.event_file import read_events
     from gridhelm.simulators.forecaster import read_forecast
+    from gridhelm.simulators.events import Switching
     from gridhelm.simulators.plant import Plant
     from gridhelm.simulators.recording import read_recording
     from gridhelm.simulators.replay import Solves
@@ -53,24 +57,31 @@ def replay(
         )
     site = load_site(source)
     if any(map(is_sqlite, files)):
-        if forecast or no_table:
-            raise click.UsageError("a journal is replayed as it ran: drop --forecast or --no-table")
+        if forecast or no_table or events_file:
+            raise click.UsageError(
+                "a journal is replayed as it ran: drop --forecast, --events and --no-table"
+            )
         replay_journals(site, files, as_json=as_json)
     # A first pass finds any fault in the files before the long work starts.
     outlook = read_forecast(site, forecast, _warn) if forecast else None
-    rows, foreseen = 0, False
+    plant = Plant(site, events=read_events(site, events_file) if events_file else ())
+    rows, foreseen, switches = 0, False, plant.timeline.has(Switching)
     for reading in read_recording(site, files, _warn):
         rows += 1
+        switches |= any(differs for _, differs in reading.switched)
         foreseen |= outlook is None or bool(
             outlook.times_s[0] <= reading.time_s <= outlook.times_s[-1]
         )
     if not foreseen:
         _warn(f"{forecast}: the forecast covers no time of the recording")
-    table = None if no_table else built_table(site, state or default_folder(site))
-    plant, solves = Plant(site), Solves()
+    folder, solves = state or default_folder(site), Solves()
+    table = None if no_table else built_table(site, folder)
+    outages = built_library(site, folder).outage_tables if switches and not no_table else None
     steps = held_steps(site, read_recording(site, files))
     with progress_bar("Replaying", rows) as show:
-        for _ in replayed(plant, steps, table, forecast=outlook, solves=solves):
+        for _ in replayed(
+            plant, steps, table, outage_tables=outages, forecast=outlook, solves=solves
+        ):
             show(plant.summary.steps, rows)
     report_and_exit(plant.summary, as_json=as_json, solves=asdict(solves))
 

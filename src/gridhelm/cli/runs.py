@@ -4,6 +4,7 @@ import math
 import signal
 from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -48,7 +49,14 @@ seed_option = click.option(
     default=0,
     show_default=True,
     metavar="N",
-    help="For the weather and the meters' noise.",
+    help="For the weather, the meters' noise and what is random in events.",
+)
+events_option = click.option(
+    "--events",
+    "events_file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Trips, storms, load steps and faults to play in the plant, as TOML.",
 )
 
 

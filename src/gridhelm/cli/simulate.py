@@ -1,37 +1,37 @@
 """`gridhelm simulate`: the plant alone, behind gateways on an MQTT broker."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from gridhelm.cli import runs
+from gridhelm.cli.broker_options import broker_options
 from gridhelm.cli.output import json_option, print_warnings
+
+if TYPE_CHECKING:
+    from gridhelm.controller.broker import Broker
 
 
 @click.command()
 @click.argument("source", metavar="SITE")
-@click.option(
-    "--broker",
-    required=True,
-    metavar="URL",
-    envvar="GRIDHELM_BROKER",
-    show_envvar=True,
-    help="mqtt://[USER:PASSWORD@]HOST[:PORT]. Add ?version=5 for MQTT 5.",
-)
+@broker_options
 @click.option(
     "--recording",
     type=click.Path(path_type=Path),
     metavar="FILE",
     help="Play these conditions, restamped to the present, in place of made-up weather.",
 )
+@runs.events_option
 @runs.speed_option(1.0)
 @runs.seed_option
 @runs.seconds_option
 @json_option
 def simulate(
     source: str,
-    broker: str,
+    broker: "Broker",
     recording: Path | None,
+    events_file: Path | None,
     speed: float,
     seed: int,
     seconds: float | None,
@@ -40,21 +40,22 @@ def simulate(
     """Play the grid of SITE for a controller: setpoints in, telemetry out.
 
     Runs until the recording ends, SIGTERM or Ctrl-C, and then prints its own count of broken
-    limits. Give `gridhelm run` the same --speed, or its ramps will lag behind the weather.
+    limits. The daemon follows --speed if the site has `timing.follow_simulated_speed`.
     """
     import asyncio
     from contextlib import suppress
     from itertools import chain
 
     from gridhelm.controller.logs import configure_logging
-    from gridhelm.controller.mqtt import Broker
     from gridhelm.models.grid.sources import load_site
+    from gridhelm.simulators.event_file import read_events
     from gridhelm.simulators.live import LivePlant
     from gridhelm.simulators.recording import read_recording
     from gridhelm.simulators.steps import held_steps
     from gridhelm.simulators.weather import weather_steps
 
-    site, address = load_site(source), Broker.parse(broker)
+    site = load_site(source)
+    events = read_events(site, events_file) if events_file else []
     if recording:
         for _ in read_recording(site, [recording], lambda text: print_warnings([text])):
             pass  # A fault in the last row should not wait until the end of the run.
@@ -62,7 +63,7 @@ def simulate(
     else:
         steps = weather_steps(site, speed * runs.WEATHER_STEP_S, seed)
     configure_logging()
-    live = LivePlant(site, address, speed=speed, seed=seed)
+    live = LivePlant(site, broker, speed=speed, seed=seed, events=events)
     first = next(steps)
 
     async def play() -> None:
@@ -73,7 +74,7 @@ def simulate(
 
     runs.run_until_signalled(play())
     if not live.has_connected:
-        click.echo(f"error: the broker at {address} was never reached", err=True)
+        click.echo(f"error: the broker at {broker} was never reached", err=True)
     runs.report_and_exit(
         live.plant.summary, as_json=as_json, messages=live.messages, failed=not live.has_connected
     )

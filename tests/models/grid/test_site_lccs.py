@@ -106,7 +106,7 @@ def test_a_tap_setpoint_moves_the_plant_slowly_and_is_read_back(tmp_path):
     assert state.settings.tap[state.network.sources.lccs] == pytest.approx([0.36, 0.365])
     assert state.bridges.angle[1] > before.angle[1]
     assert state.bridges.demand[1] > before.demand[1]
-    readings = Meters(plant).read(state, 0 * plant.inputs)
+    readings = Meters(plant).read(state, 0 * plant.inputs, 0).values
     assert readings["shore.tap.readback"] == 0.38
     assert readings["sea.measured_p_mw"] == pytest.approx(-20, rel=0.01)
 

@@ -1,0 +1,223 @@
+"""`python -m benchmarks.soak [COUNT]`: decisions under random faults, for as long as you like."""
+
+import gc
+import multiprocessing
+import sys
+import time
+import traceback
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, wait
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from statistics import median
+
+import click
+import numpy as np
+import psutil
+
+from gridhelm.cli.progress import built_library
+from gridhelm.controller.conditions import conditions_of
+from gridhelm.lookup.store import default_folder
+from gridhelm.models.flow.site_check import SiteCheck
+from gridhelm.models.grid.site import Quantity, Site
+from gridhelm.models.grid.site_model import SiteModel
+from gridhelm.models.grid.sources import load_site
+from gridhelm.models.grid.variant import Variant
+from gridhelm.simulators import events
+from gridhelm.simulators.loopback import Cycle, Loopback
+from gridhelm.simulators.plant import Plant, noise_tolerance
+from gridhelm.simulators.weather import weather_steps
+
+DECISIONS_PER_REPORT = 2  # the daemon too decides between messages, to renew and to ramp
+REPORTS_PER_STEP = 5
+WEATHER_STEP_S = 600.0  # of weather in each step, so that a run sees many seasons
+STEPS_PER_FAULT = 6
+DECISIONS_PER_SOLVE = 1000  # other requests go unanswered, as if the worker hung
+COLD_CHECK_EVERY = 100
+MEMORY_SAMPLES, WARM_UP, MOST_GROWTH = 100, 0.2, 0.05
+MOST_EXAMPLES = 3
+PROGRESS_EVERY_S = 15.0
+
+_done = None  # in each worker: the count of decisions that all share
+
+
+@dataclass
+class Tally:
+    counts: Counter = field(default_factory=Counter)
+    modes: Counter = field(default_factory=Counter)
+    faults: Counter = field(default_factory=Counter)
+    examples: list[str] = field(default_factory=list)
+    memory_mb: list[float] = field(default_factory=list)
+
+    def fail(self, what: str, detail: str) -> None:
+        self.counts[what] += 1
+        if len(self.examples) < MOST_EXAMPLES:
+            self.examples.append(f"{what} at decision {self.counts['decisions']}: {detail}")
+
+    def memory_span_mb(self) -> tuple[float, float]:
+        """Just after the warm-up and at the end, each as the median over a tenth of the run."""
+        warm = self.memory_mb[int(WARM_UP * len(self.memory_mb)) :]
+        tenth = max(len(self.memory_mb) // 10, 1)
+        return median(warm[:tenth]), median(warm[-tenth:])
+
+
+def random_fault(site: Site, random: np.random.Generator) -> events.Event:
+    def pick(options):
+        return options[random.integers(len(options))]
+
+    for_s, kind = float(random.exponential(20.0)) + 1.0, pick([*events.KINDS, "sensor", "sensor"])
+    direction = pick(["to_controller", "to_plant", "both"])
+    equipment = [point.subject for point in site.points if point.quantity is Quantity.STATUS]
+    point, fault = pick(pick([site.inputs, site.points])), pick(list(events.Fault))
+    amount = float((point.maximum - point.minimum) * random.normal() * pick([0.001, 0.03, 1.0]))
+    keys = {
+        "trip": {"equipment": pick(pick([site.outages or equipment, equipment]))},
+        "restore": {"equipment": pick(site.outages or equipment)},
+        "storm": {"farm": pick(["*", pick(site.grid.farms).name]), "over_s": pick([0.0, 30.0])},
+        "load_step": {"mw": float(random.normal(0.0, 0.5 * site.grid.base_mva))},
+        "sensor": {
+            "point": pick([point.name] * 9 + ["*"]),
+            "fault": fault,
+            "amount": amount if fault in ("bias", "spike", "noise") else None,
+        },
+        "ignore": {"device": pick(site.channels).device, "echo": pick([False, True])},
+        "delay": {"direction": direction, "delay_s": pick([0.5, 2.0, 8.0]), "jitter_s": 3.0},
+        "loss": {"direction": direction, "share": pick([0.2, 0.8, 1.0])},
+        "impedance": {"factor": float(random.uniform(0.9, 1.1)), "spread": 0.05},
+    }
+    return events.KINDS[kind](for_s=for_s, **keys[kind])
+
+
+class Referee:
+    """Checks decisions on what the controller was told, and shares no state with it."""
+
+    def __init__(self, site: Site) -> None:
+        self._site, self._checks, self._passed = site, 0, None
+        self._filed = SiteModel(site)
+        self._in_topology = lru_cache(maxsize=8)(self._new_check)
+
+    def objection(self, cycle: Cycle) -> tuple[str, str] | None:
+        decision, snapshot, filed = cycle.decision, cycle.snapshot, self._filed
+        setpoints = decision.setpoints
+        if setpoints is not None and not (filed.rounded(setpoints) == setpoints).all():
+            return "bad setpoints", str(setpoints)
+        if not decision.verified:
+            silent = next(conditions_of(self._site, decision, snapshot.stale), None) is None
+            return ("unverified without an alarm", decision.reason) if silent else None
+        if setpoints is None or snapshot.inputs is None:
+            return "falsely verified", "with no setpoints or no inputs"
+        case = (snapshot.switched, snapshot.inputs.tobytes(), setpoints.tobytes())
+        if case == self._passed:
+            return None
+        self._checks += 1
+        cold = self._checks % COLD_CHECK_EVERY == 0
+        model, check = (self._new_check if cold else self._in_topology)(snapshot.switched)
+        if reason := check.check(model.settings(snapshot.inputs, setpoints)).reason:
+            return "falsely verified", f"{reason}, with {sorted(snapshot.switched)} switched"
+        self._passed = case
+        return None
+
+    def _new_check(self, switched: frozenset[str]) -> tuple[SiteModel, SiteCheck]:
+        model = SiteModel(Variant(switched).apply(self._site))
+        return model, SiteCheck(model, tolerance=noise_tolerance(self._site, 0.0))
+
+
+def soak(site: Site, library, count: int, seed: int) -> Tally:
+    plant = Plant(site, site.plant.noise, seed=seed)
+    loop, referee, tally = Loopback(plant, library), Referee(site), Tally()
+    turns, counts = _turns(loop, tally, seed), tally.counts
+    for k in range(count):
+        counts["decisions"] += 1
+        try:
+            next(turns)
+            cycle = loop.decide()
+            if loop.solves * DECISIONS_PER_SOLVE <= k:
+                loop.solve(cycle.decision)
+        except Exception:
+            tally.fail("crashes", traceback.format_exc())
+            turns = _turns(loop, tally, seed + k)
+            continue
+        counts["verified"] += cycle.decision.verified
+        tally.modes[cycle.decision.mode.value] += 1
+        if objection := referee.objection(cycle):
+            tally.fail(*objection)
+        if k % max(count // MEMORY_SAMPLES, 1) == 0:
+            gc.collect()
+            tally.memory_mb.append(psutil.Process().memory_info().rss / 1e6)
+        if _done is not None and k % 100 == 99:
+            with _done.get_lock():
+                _done.value += 100
+    counts["solves"] = loop.solves
+    return tally
+
+
+def _turns(loop: Loopback, tally: Tally, seed: int) -> Iterator[None]:
+    """Moves the plant on, and yields whenever a decision is due."""
+    plant, random = loop.plant, np.random.default_rng([seed, 5])
+    step_s = loop.period_s * DECISIONS_PER_REPORT * REPORTS_PER_STEP
+    for step in weather_steps(plant.site, WEATHER_STEP_S, seed):
+        if random.random() < 1 / STEPS_PER_FAULT:
+            plant.inject(fault := random_fault(plant.site, random))
+            tally.faults[str(getattr(fault, "fault", type(fault).__name__.lower()))] += 1
+        plant.begin(replace(step, duration_s=step_s))
+        for report in range(REPORTS_PER_STEP):
+            plant.go_on(step_s * report / REPORTS_PER_STEP)
+            loop.report(step.age_s)
+            yield from [None] * DECISIONS_PER_REPORT
+
+
+def _share_count(done) -> None:
+    global _done
+    _done = done
+
+
+def _work(source: str, count: int, seed: int) -> Tally:
+    site = load_site(source)
+    return soak(site, built_library(site, default_folder(site)), count, seed)
+
+
+def _report(tallies: list[Tally]) -> bool:
+    counts, modes, faults = (
+        sum((getattr(tally, name) for tally in tallies), Counter())
+        for name in ("counts", "modes", "faults")
+    )
+    failures = ("crashes", "falsely verified", "bad setpoints", "unverified without an alarm")
+    for what in ("decisions", "verified", "solves", *failures):
+        click.echo(f"{what:<29}{counts[what]:,}")
+    for what, counter in (("modes", modes), ("faults", faults)):
+        click.echo(f"{what:<29}" + ", ".join(f"{k} {n:,}" for k, n in counter.most_common()))
+    passed = not any(counts[what] for what in failures)
+    for tally in tallies:
+        warm_mb, end_mb = tally.memory_span_mb() if tally.memory_mb else (1.0, 1.0)
+        growth = end_mb / warm_mb - 1
+        click.echo(f"{'memory after warm-up':<29}{warm_mb:.0f} to {end_mb:.0f} MB ({growth:+.1%})")
+        passed &= growth < MOST_GROWTH
+        for example in tally.examples:
+            click.echo(example)
+    return passed
+
+
+@click.command()
+@click.argument("count", type=click.IntRange(100), default=1_000_000)
+@click.option("--site", "source", default="ieee30", show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--jobs", type=click.IntRange(1, 64), default=2, show_default=True)
+def main(count: int, source: str, seed: int, jobs: int) -> None:
+    """Make COUNT decisions through the telemetry store and the core, under random faults."""
+    site, context = load_site(source), multiprocessing.get_context("spawn")
+    built_library(site, default_folder(site))
+    done, start_s = context.Value("q", 0), time.monotonic()
+    with ProcessPoolExecutor(jobs, context, _share_count, (done,)) as pool:
+        runs = [
+            pool.submit(_work, source, (count + k) // jobs, seed * jobs + k) for k in range(jobs)
+        ]
+        while wait(runs, PROGRESS_EVERY_S).not_done:
+            click.echo(f"{done.value:,} of {count:,}, {time.monotonic() - start_s:.0f} s", err=True)
+    passed = _report([run.result() for run in runs])
+    click.echo(f"{'passed' if passed else 'FAILED'} in {time.monotonic() - start_s:.0f} s")
+    sys.exit(0 if passed else 1)
+
+
+if __name__ == "__main__":
+    main()

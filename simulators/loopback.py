@@ -1,0 +1,111 @@
+"""Meters, telemetry store, control core and plant in one loop, on a virtual clock."""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+from gridhelm.controller.core import Core
+from gridhelm.controller.decision import Decision, Snapshot
+from gridhelm.controller.messages import Telemetry
+from gridhelm.controller.telemetry import TelemetryStore
+from gridhelm.lookup.answers import answer
+from gridhelm.lookup.library import Proposer
+from gridhelm.models.arrays import Floats
+from gridhelm.simulators.carrier import Carrier
+from gridhelm.simulators.events import Delay, Ignore, Loss, SensorFault
+from gridhelm.simulators.meters import Meters
+from gridhelm.simulators.plant import Plant
+from gridhelm.simulators.results import LOCAL_CONTROL, Control
+
+LONGEST_PERIOD_S = 1.0
+LEAST_CYCLES, MOST_CYCLES = 2, 1000  # of a step; a jump may need a second reading to be believed
+SOURCE = "plant"
+
+# What the controller can only answer in time, and only through its telemetry store.
+FAULTS = (SensorFault, Ignore, Delay, Loss)
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    now_s: float
+    snapshot: Snapshot
+    decision: Decision
+
+
+class Loopback:
+    """Devices reach their setpoints, and a solve ends, before the next cycle."""
+
+    def __init__(self, plant: Plant, tables: Proposer | None) -> None:
+        site = plant.site
+        self.plant, self.core, self.store = plant, Core(site, tables), TelemetryStore(site)
+        self.now_s, self.solves = 0.0, 0
+        self._meters = Meters(plant, plant.seed)
+        self._up = Carrier[Telemetry](plant.timeline, "to_controller", plant.seed)
+        self._down = Carrier[Cycle](plant.timeline, "to_plant", plant.seed)
+        self.in_force: Cycle | None = None
+        ages_s = [point.max_age_s for point in site.inputs]
+        self.period_s = min(
+            [LONGEST_PERIOD_S, site.timing.valid_for_s / 2, *(s / 2 for s in ages_s)]
+        )
+        timing = site.timing
+        self._patience_s = max(ages_s, default=0.0) + timing.hold_for_s + timing.follow_within_s
+
+    def report(self, age_s: Floats) -> None:
+        self._up.send(self._meters.read(self.plant.observe(), age_s, self.now_s), self.now_s)
+
+    def decide(self, speed: float = 1.0) -> Cycle:
+        """One decision on the messages that have arrived. The clock then moves on."""
+        now_s = self.now_s
+        for message in self._up.arrivals(now_s):
+            self.store.observe(message, now_s, source=SOURCE)
+        snapshot = replace(self.store.snapshot(now_s), speed=speed)
+        cycle = Cycle(now_s, snapshot, self.core.decide(snapshot, now_s))
+        self._down.send(cycle, now_s)
+        for arrived in self._down.arrivals(now_s):
+            self._obey(arrived)
+        self.now_s += self.period_s
+        return cycle
+
+    def solve(self, decision: Decision) -> None:
+        if decision.solve_for is not None:
+            self.core.accept(answer(self.plant.site, decision.variant, decision.solve_for))
+            self.solves += 1
+
+    def settle(self, age_s: Floats | None, duration_s: float) -> Control:
+        """Cycle until all is at rest. With no `age_s`, the plant reports nothing.
+
+        A fault or a gap is given the time to run through the controller's timers. Without
+        one, a ramp may use the whole duration in a single cycle.
+        """
+        began_s, solved = self.now_s, set()
+        troubled = age_s is None or age_s.any() or any(map(self.plant.timeline.under_way, FAULTS))
+        until_s = began_s + troubled * min(duration_s, self._patience_s)
+        speed = 1.0 if troubled else max(duration_s / self.period_s, 1.0)
+        for cycles in range(1, MOST_CYCLES + 1):
+            if age_s is not None:
+                self.report(age_s)
+            decision = self.decide(speed).decision
+            if decision.solve_for is not None and decision.variant not in solved:
+                solved.add(decision.variant)
+                self.solve(decision)
+            elif decision.settled and cycles >= LEAST_CYCLES and self.now_s >= until_s:
+                break
+        return self._control(began_s)
+
+    def _obey(self, cycle: Cycle) -> None:
+        if self._is_valid(cycle) and (not self.in_force or cycle.now_s > self.in_force.now_s):
+            self.in_force = cycle
+            if cycle.decision.setpoints is not None:
+                self.plant.command(cycle.decision.setpoints)
+                self.plant.settle()
+
+    def _is_valid(self, cycle: Cycle) -> bool:
+        return self.now_s < cycle.now_s + self.plant.site.timing.valid_for_s
+
+    def _control(self, since_s: float) -> Control:
+        if self.in_force is None or not self._is_valid(self.in_force):
+            return LOCAL_CONTROL
+        decision, newest_s = self.in_force.decision, self.in_force.snapshot.newest_s
+        # Stamps are in whole microseconds.
+        informed = (-inf if newest_s is None else newest_s) > since_s - self.period_s / 2
+        verified = informed and decision.variant.switched == self.plant.switched
+        return Control(decision.mode.value, decision.verified and verified, decision.reason)

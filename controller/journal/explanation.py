@@ -147,12 +147,17 @@ def _telemetry(site: Site, record: Record, before: Record | None) -> list[InputU
     return used + [InputUsed(name, "", None, None, how) for name, how in standing.items()]
 
 
+def _in_service(site: Site, decision: Decision) -> dict[str, bool]:
+    equipment = (item for kind in SWITCHABLE for item in getattr(site.grid, kind))
+    return {x.name: x.in_service != (x.name in decision.variant.switched) for x in equipment}
+
+
 def _topology(site: Site, record: Record, before: Record | None) -> list[str]:
     decision, switched = record.decision, record.decision.variant.switched
     earlier = before.decision.variant.switched if before else switched
-    filed = {x.name: x.in_service for kind in SWITCHABLE for x in getattr(site.grid, kind)}
+    in_service = _in_service(site, decision)
     lines = [
-        f"{name} is {'in' if filed.get(name) != (name in switched) else 'out of'} service"
+        f"{name} is {'in' if in_service.get(name) else 'out of'} service"
         + (" since this decision" if name in switched ^ earlier else "")
         for name in sorted(switched | earlier)
     ]
@@ -211,8 +216,8 @@ def _why(site: Site, record: Record, channel: Channel, sent: SetpointSent) -> st
     decision, moved = record.decision, sent.before not in (None, sent.value)
     if channel.name in dict(decision.variant.fixed):
         return "fixed where the device stands"
-    if channel.device in decision.variant.switched and sent.value == sent.target:
-        return "its device is switched"
+    if sent.value == sent.target and not _in_service(site, decision).get(channel.device, True):
+        return "parked: its device is out of service"
     if channel.device in decision.stand_ins and channel.setting is Setting.POWER:
         return "not sent: it holds the DC voltage"
     if sent.target is None:

@@ -131,7 +131,8 @@ class Writer:
                 self._trim_due_s = time.monotonic() + _TRIM_EVERY_S
                 if trim(self._db, self._retention, time.time()):
                     self._trim_due_s = -inf
-        self._error = ""
+        if self._behind_s() < _ALARM_AFTER_S:  # Until then, the error is why it is behind.
+            self._error = ""
 
     def _write(self, db: sqlite3.Connection) -> None:
         while batch := [self._queue[k] for k in range(min(len(self._queue), 200))]:

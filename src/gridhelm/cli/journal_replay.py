@@ -52,7 +52,7 @@ def _print(totals: Reproduction) -> None:
     click.secho(f"{totals.reproduced:,} of {totals.steps:,} decisions reproduced", bold=True)
     lines = {
         "Different": f"{totals.different:,}",
-        "Skipped": f"{totals.skipped:,}, for want of the records before them",
+        "Skipped after a gap": f"{totals.skipped:,}",
         "Lost records": f"{totals.lost_records:,}",
         "Verified steps": f"{totals.verified_steps:,}",
         "Modes": ", ".join(f"{mode} {count:,}" for mode, count in totals.modes.items() if count),

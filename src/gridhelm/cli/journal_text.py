@@ -111,7 +111,8 @@ def _print_limits(when: str, limits: list[Breach] | None) -> None:
 
 
 def _ack(ack: dict[str, Any]) -> str:
-    applied = "everything" if ack["applied"] == ["*"] else f"{len(ack['applied'])} setpoints"
+    whole = "the rest" if ack["refused"] else "all"
+    applied = f"{whole if ack['applied'] == ['*'] else len(ack['applied'])} of the setpoints"
     parts = ["reported that they expired" if ack["expired"] else f"applied {applied}"]
     parts += [f"refused {channel} ({reason})" for channel, reason in ack["refused"].items()]
     return f"{ack['gateway']}, after {1000 * ack['after_s']:.0f} ms: {'; '.join(parts)}"

@@ -46,7 +46,8 @@ def journal(ieee30_table, tmp_path_factory):
             await core.decide([20.0, 30.0, 25.0, 200.0], substituted=("wf2.available_mw",))
             journal.ack("main", Ack(boot="b1", seq=3, refused={"g2.p_mw": "\x1b[2Jlocal"}))
             journal.ack("main", Ack(boot="b0", seq=3))
-            await core.decide(USUAL, 22, switched=frozenset(["vsc1"]))
+            await core.decide(USUAL, 12, switched=frozenset(["vsc1"]))
+            await core.decide([20.0, 30.0, 25.0, 345.0], 10)  # beyond the table
             await core.decide([0.0, 0.0, 0.0, 370.0], 15)
             journal.alarm(STALE, "raised")
             await core.decide(None, 35, stale=("wf1.available_mw",))
@@ -76,7 +77,8 @@ def gridhelm(*arguments, status=0):
 def test_every_decision_is_reproduced(journal):
     result = gridhelm("replay", "ieee30", journal, "--json")
     assert (result["steps"], result["reproduced"], result["site_differs"]) == (STEPS, STEPS, [])
-    assert all(result["modes"][mode] for mode in ("table", "solved", "hold", "safe", "degraded"))
+    assert all(result["modes"][mode] for mode in ("table", "hold", "safe", "degraded"))
+    assert any(r.body["answer"]["row"]["setpoints"] for r in records(journal, Kind.ANSWER))
     # Each decision but the last stands for a second: 25 and 9 of them in 75 MW of wind.
     assert result["wind_available_mwh"] == pytest.approx(34 * 75 / 3600)
 
@@ -136,6 +138,7 @@ def test_explain_names_outages_and_standing_alarms(journal):
     assert "vsc1 is out of service since this decision" in text
     assert "vsc2 holds the DC voltage" in text
     assert "vsc3.p_mw" not in text
+    assert "Source: a solve for" in gridhelm("explain", journal, "--seq", 17)
     assert STALE.detail in gridhelm("explain", journal, "--seq", 70)
     assert gridhelm("explain", journal, "--json")["alarms"] == []
     assert r"\x1b[2Jlocal" in gridhelm("explain", journal, "--seq", 3)

@@ -68,7 +68,8 @@ def test_short_scans_go_round_to_the_same_worst_outage(case, whole, monkeypatch)
 
 
 @pytest.mark.parametrize("required", [False, True])
-def test_a_broken_limit_is_an_alarm_only_where_the_site_requires_n_minus_1(case, whole, required):
+def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(case, whole, required, monkeypatch):
+    monkeypatch.setattr("gridhelm.controller.scan.OUTAGE_BUDGET_S", 0.0)
     site, inputs, setpoints = case
     name = whole.worst_outage.name
     decision = Decision(

@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from gridhelm.cli import cli
-from gridhelm.lookup.rows import solve_row
-from gridhelm.lookup.store import save_table
+from gridhelm.lookup.rows import Row, solve_row
+from gridhelm.lookup.store import open_library, save_table
 from gridhelm.lookup.table import Table
 from gridhelm.models.flow.security import SecurityCheck
 from gridhelm.models.grid.site_model import SiteModel
@@ -100,11 +100,18 @@ def test_build_finishes_a_partial_table_and_show_agrees(model, ieee30_table, tmp
     for row in ieee30_table.rows()[3:]:
         partial.add(row)
     path = save_table(partial, tmp_path)
+    for table in open_library(model.site, tmp_path).outage_tables.values():
+        for inputs in table.pending()[1:]:
+            table.add(Row(inputs, None, "left out, to save time"))
+        save_table(table, tmp_path)
     before = json.loads(run("show", "ieee30", "--state", tmp_path, "--json").stdout)
     assert (before["status"], before["pending"], before["file"]) == ("incomplete", 3, str(path))
 
     built = json.loads(run("build", "ieee30", "--state", tmp_path, "--workers", 1, "--json").stdout)
     assert built["status"] == "complete"
+    for stage, counts in [(before, (0, 1)), (built, (1, 0))]:
+        outages = {o["outage"]: (o["rows"], o["pending"]) for o in stage["outages"]}
+        assert outages == dict.fromkeys(model.site.outages, counts)
     assert built["rows"] + built["holes"] == np.prod([len(a.values) for a in model.site.axes])
     for axis in built["axes"]:
         assert sum(at["curtailing_rows"] for at in axis["values"]) == built["curtailing_rows"] > 0

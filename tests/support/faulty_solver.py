@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from gridhelm.lookup.rows import Row
+from gridhelm.models.grid.site_model import SiteModel
 
 CRASH, HANG, ERROR, NO_SOLUTION, LEAK, SWELL = -1.0, -2.0, -3.0, -4.0, -5.0, -6.0
 _leaked = []
@@ -24,3 +25,13 @@ def solve(site, inputs):
     if inputs[0] == NO_SOLUTION:
         return Row(inputs, None, "infeasible")
     return Row(inputs, np.array([float(os.getpid())]))
+
+
+def solve_by_wind(site, inputs):
+    """For a running service: the first farm's wind picks the fault, by `wind_for`."""
+    solve(site, np.array([50.0 - inputs[0]]))
+    return Row(inputs, SiteModel(site).filed_setpoints)
+
+
+def wind_for(fault):
+    return 50.0 - fault

@@ -91,7 +91,7 @@ class Writer:
                 break
             if self._error:
                 self._stopping.wait(_RETRY_S)
-            else:
+            elif not self._queue:
                 self._news.wait(max(self._trim_due_s - time.monotonic(), 0.01))
         self.database.close()
         self.ended.set()

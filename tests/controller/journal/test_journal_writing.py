@@ -21,12 +21,13 @@ from hypothesis import strategies as st
 
 from gridhelm.controller.decision import Snapshot
 from gridhelm.controller.journal import Journal, Retention, codec, recorder, schema, writer
-from gridhelm.controller.journal.database import Database
+from gridhelm.controller.journal.database import Database, Entry
 from gridhelm.controller.journal.schema import Kind
 from gridhelm.controller.memory import Memory
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import builtin_sites, load_site
+from tests.support.brokers import PATIENCE_S
 from tests.support.journals import SITE, made_up, records, seqs, until
 
 
@@ -169,6 +170,18 @@ def test_a_hanging_disk_is_waited_for_once_and_loses_nothing(path, monkeypatch):
 
     last = run(path, job)
     assert seqs(path) == list(range(1, last + 1))
+
+
+def test_a_backlog_is_drained_without_further_news(path, monkeypatch):
+    monkeypatch.setattr(writer, "_TRIM_EVERY_S", 3600.0)
+    backlogged, drained = writer.Writer(Database(path, "boot"), Retention()), threading.Event()
+    for k in range(500):
+        backlogged.put(Entry(Kind.ACTION, time.time(), "{}"), drained.set if k == 499 else None)
+    backlogged.start()
+    try:
+        assert drained.wait(PATIENCE_S)
+    finally:
+        backlogged.stop()
 
 
 def test_a_folder_that_cannot_be_made_is_an_alarm_until_it_can(path):

@@ -5,7 +5,7 @@ from importlib import import_module
 
 from gridhelm.cli.output import print_table
 
-NAMES = ("decisions", "journal", "daemon", "scenarios", "outages", "pglib")
+NAMES = ("decisions", "journal", "daemon", "scenarios", "outages", "mismatch", "pglib")
 
 
 def main(names: list[str]) -> None:

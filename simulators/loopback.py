@@ -77,7 +77,8 @@ class Loopback:
         one, a ramp may use the whole duration in a single cycle.
         """
         began_s, solved = self.now_s, set()
-        troubled = age_s is None or age_s.any() or any(map(self.plant.timeline.under_way, FAULTS))
+        faulty = any(self.plant.timeline.under_way(kind) for kind in FAULTS)
+        troubled = faulty or age_s is None or bool(age_s.any())
         until_s = began_s + troubled * min(duration_s, self._patience_s)
         speed = 1.0 if troubled else max(duration_s / self.period_s, 1.0)
         for cycles in range(1, MOST_CYCLES + 1):

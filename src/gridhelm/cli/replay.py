@@ -43,8 +43,8 @@ def replay(
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
     from gridhelm.simulators.event_file import read_events
-    from gridhelm.simulators.forecaster import read_forecast
     from gridhelm.simulators.events import Switching
+    from gridhelm.simulators.forecaster import read_forecast
     from gridhelm.simulators.plant import Plant
     from gridhelm.simulators.recording import read_recording
     from gridhelm.simulators.replay import Solves

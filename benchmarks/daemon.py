@@ -1,24 +1,31 @@
 """The running daemon"""
 
+import io
 import json
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from benchmarks.decisions import wandering_inputs
 from benchmarks.measuring import Figure, limited
-from gridhelm.cli.progress import built_table
+from gridhelm.cli.progress import built_library
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import load_site
-from tests.support.brokers import Listener, Mosquitto
+from tests.support.brokers import Listener, Mosquitto, wait_until
+from tests.support.daemon import Daemon, repeating, write_small_site
+
+METERS, MAIN = "gridhelm/ieee30/telemetry/bench", "gridhelm/ieee30/setpoints/main"
+FLOOD_PER_S, FLOOD_S = 5000, 15
 
 
 @contextmanager
@@ -37,9 +44,9 @@ def telemetry(site: Site, inputs) -> bytes:
     return json.dumps({"ts": datetime.now(UTC).isoformat(), "values": values}).encode()
 
 
-def run() -> Iterator[Figure]:
+def memory() -> Iterator[Figure]:
     site = load_site("ieee30")
-    built_table(site, default_folder(site))
+    built_library(site, default_folder(site))
     with (
         tempfile.TemporaryDirectory() as folder,
         Mosquitto(Path(folder)) as broker,
@@ -53,3 +60,58 @@ def run() -> Iterator[Figure]:
         workers_mb = sum(child.memory_info().rss for child in daemon.children(recursive=True)) / 1e6
     yield Figure("ieee30: resident memory, main process", own_mb, "MB")
     yield limited("ieee30: resident memory, with its workers", own_mb + workers_mb, "MB", 300)
+
+
+def unix_s(stamp: str) -> float:
+    return datetime.fromisoformat(stamp).timestamp()
+
+
+def flood(site: Site, listener: Listener, daemon: Daemon) -> Iterator[Figure]:
+    """A backlog would show as telemetry that is older at the end than at the start."""
+    states, start = list(wandering_inputs(site, 10 * FLOOD_S + 1)), len(listener.heard)
+    before, began_s = daemon.metric("messages_total", kind="telemetry"), time.time()
+    for sent in range(FLOOD_PER_S * FLOOD_S):
+        if (early_s := began_s + sent / FLOOD_PER_S - time.time()) > 0.001:
+            time.sleep(early_s)
+        listener.publish(METERS, telemetry(site, states[10 * sent // FLOOD_PER_S]), qos=0)
+    took_s, decisions = time.time() - began_s, listener.bodies(MAIN, start)[1:]
+    read = daemon.metric("messages_total", kind="telemetry") - before
+    ages_ms = np.array([1e3 * (unix_s(d["ts"]) - unix_s(d["telemetry_ts"])) for d in decisions])
+    first, *_, last = map(np.median, np.array_split(ages_ms, 5))
+    yield Figure("flood: messages read", read / took_s, "/s", "those sent", (sent + 1) / took_s)
+    yield Figure("flood: decisions", len(decisions) / took_s, "/s")
+    yield Figure("flood: median age of telemetry, last fifth", last, "ms", "the first fifth", first)
+    yield limited("flood: age of telemetry, 99th percentile", np.percentile(ages_ms, 99), "ms", 250)
+
+
+def take_over(listener: Listener, active: Daemon, standby: Daemon, number: int) -> Figure:
+    wait_until(lambda: active.state()["standbys"] and standby.state()["state"] == "standby")
+    time.sleep(2)
+    boot, start, ended_s = standby.state()["boot"], len(listener.heard), time.time()
+    active.process.send_signal(number)
+    listener.wait_for(MAIN, start, boot=boot)
+    return limited(f"take-over after {signal.Signals(number).name}", time.time() - ended_s, "s", 5)
+
+
+def under_stress() -> list[Figure]:
+    """On ieee30 with a tiny table, so that nothing is being built meanwhile."""
+    with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(io.StringIO()))  # A daemon prints its log as it ends.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        site = load_site(path := write_small_site(folder / "site"))
+        broker = stack.enter_context(Mosquitto(folder))
+        listener = stack.enter_context(Listener(broker.port, MAIN))
+        nominal = [point.nominal for point in site.inputs]
+        with repeating(lambda: listener.publish(METERS, telemetry(site, nominal), qos=0)):
+            first = stack.enter_context(Daemon(path, broker.url, folder, name="first"))
+            listener.wait_for(MAIN, verified=True)
+            figures = list(flood(site, listener, first))
+            second = stack.enter_context(Daemon(path, broker.url, folder, name="second"))
+            figures.append(take_over(listener, first, second, signal.SIGSTOP))
+            first.process.send_signal(signal.SIGCONT)
+            return [*figures, take_over(listener, second, first, signal.SIGKILL)]
+
+
+def run() -> Iterator[Figure]:
+    yield from memory()
+    yield from under_stress()

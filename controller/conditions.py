@@ -17,7 +17,7 @@ def conditions_of(site: Site, decision: Decision, stale: Sequence[str] = ()) -> 
         yield stale_telemetry(stale)
     yield from _of_mode(site, decision, blind=bool(stale))
     yield from _of_topology(site, decision)
-    if decision.substituted:
+    if decision.substituted and not stale:
         detail = f"a safe-side value stands in for {listed(decision.substituted)}"
         yield Condition(AlarmName.SUBSTITUTED_TELEMETRY, detail)
     for channel, value in decision.variant.fixed:

@@ -29,7 +29,7 @@ class Reloader:
         self._assemble, self._journal = assemble, journal
         self._on_answer, self._on_ready = on_answer, on_ready
         self._wanted: asyncio.Queue[tuple[Callable[[], Site], str]] = asyncio.Queue(1)
-        self._refusal = ""
+        self._refusal, self._refusals = "", 0
 
     def request(self, read_site: Callable[[], Site], by: str) -> None:
         if self._wanted.full():
@@ -43,7 +43,6 @@ class Reloader:
             while True:
                 read_site, by = await self._wanted.get()
                 log.info("reloading")
-                self._refusal = ""
                 await parts.upkeep.save()  # The new tables then have every row that still fits.
                 if (new := await self._assembled(read_site, parts.site.name, by)) is None:
                     continue
@@ -57,11 +56,12 @@ class Reloader:
                 self._on_ready(new)
                 running.cancel()
                 parts, running, self.reloads = new, trial, self.reloads + 1
+                self._refusal = ""
                 log.info("reloaded")
 
     def conditions(self) -> Iterator[Condition]:
         if self._refusal:
-            yield Condition(AlarmName.RELOAD_REFUSED, self._refusal)
+            yield Condition(AlarmName.RELOAD_REFUSED, self._refusal, f"refusal {self._refusals}")
 
     async def _assembled(self, read: Callable[[], Site], name: str, by: str) -> Assembly | None:
         try:
@@ -77,6 +77,7 @@ class Reloader:
         return None
 
     def _refuse(self, by: str, problems: list[str]) -> None:
+        self._refusals += 1  # Each is an alarm of its own, even if the last was acknowledged.
         self._refusal = f"the old site stays in use: {listed(problems, longest=400)}"
         self._journal.action(by, "reload refused", self._refusal)
         log.error("reload_refused", problems=problems[:100])

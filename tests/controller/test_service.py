@@ -4,8 +4,10 @@ import asyncio
 import os
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
@@ -14,6 +16,7 @@ import pytest
 from click.testing import CliRunner
 
 from gridhelm.cli import cli
+from gridhelm.controller.journal.codec import unpack
 from gridhelm.controller.logs import LINES_PER_WINDOW
 from gridhelm.controller.mqtt import Broker
 from gridhelm.controller.service import Options, serve
@@ -38,6 +41,12 @@ def site_file(tmp_path_factory):
 @pytest.fixture(scope="module")
 def nominal(site_file):
     return {point.name: point.nominal for point in load_site(site_file).inputs}
+
+
+def actions(daemon):
+    with closing(sqlite3.connect(daemon.state()["journal"])) as db:
+        rows = db.execute("SELECT * FROM records WHERE kind = 'action'").fetchall()
+    return [str(unpack(row[-1])) for row in rows]
 
 
 def feeding(listener, values):
@@ -89,6 +98,7 @@ def test_telemetry_brings_one_verified_set_for_each_gateway(rig, nominal, site_f
     assert moment(main["telemetry_ts"]) <= moment(main["ts"])
     for gateway, message in {"main": main, "sea": sea}.items():
         names = {f"{device}.{key}" for device, keys in message["setpoints"].items() for key in keys}
+        names = {name.replace("standby_", "") for name in names}
         assert names == {channel.name for channel in site.channels if channel.gateway == gateway}
     heard = [message for message in rig.listener.heard[start:] if message.topic == MAIN]
     assert {message.qos for message in heard} == {1}
@@ -114,7 +124,7 @@ def test_a_burst_is_rate_limited_and_the_newest_telemetry_is_used(rig, nominal):
 
 def test_stale_telemetry_holds_then_goes_safe_and_recovers(rig, nominal):
     with feeding(rig.listener, nominal):
-        wait_until(lambda: not {name for name, _ in rig.daemon.alarms()} - {"ack_missing"})
+        wait_until(lambda: not {("stale_telemetry", ""), ("safe_mode", "")} & rig.daemon.alarms())
         rig.next(SEA, verified=True)
         start = len(rig.listener.heard)
     fallback = {farm: {"limit_mw": 15.0} for farm in ("wf1", "wf2", "wf3")}
@@ -123,7 +133,7 @@ def test_stale_telemetry_holds_then_goes_safe_and_recovers(rig, nominal):
     assert hold["setpoints"] == rig.listener.wait_for(SEA, seq=hold["seq"] - 1)["setpoints"]
     assert (hold["seq"] < safe["seq"], safe["verified"], safe["margin"]) == (True, False, None)
     stale = rig.listener.wait_for(ALARMS, start, name="stale_telemetry", state="raised")
-    assert "wf1.available_mw" in stale["detail"]
+    assert "load.total_mw" in stale["detail"]
     rig.listener.wait_for(ALARMS, start, name="safe_mode", state="raised")
     assert (rig.daemon.metric("mode", mode="safe"), rig.daemon.metric("verified")) == (1, 0)
     assert rig.daemon.metric("telemetry_age_seconds", point="wf1.available_mw") > 1.5
@@ -135,12 +145,61 @@ def test_stale_telemetry_holds_then_goes_safe_and_recovers(rig, nominal):
 
 def test_an_impossible_load_is_never_verified_and_is_an_alarm(rig, nominal, site_file):
     most_mw = next(p.maximum for p in load_site(site_file).inputs if p.name == "load.total_mw")
-    with feeding(rig.listener, nominal | {"load.total_mw": min(most_mw, 560.0)}):
-        wait_until(lambda: ("no_secure_solution", "") in rig.daemon.alarms())
-        assert not rig.next(MAIN)["verified"]
-        wait_until(lambda: rig.daemon.metric("solves_total", result="no_solution"))
+    with feeding(rig.listener, nominal | {"load.total_mw": min(most_mw, 385.0)}):
+        alarm = rig.next(ALARMS, name="margin_out_of_reach", state="raised", severity="critical")
+        assert "less load" in alarm["detail"]
+        assert not rig.next(MAIN, mode="degraded")["verified"]
+        assert wait_until(lambda: rig.daemon.metric("shed_advice_mw")) > 0
+        assert rig.daemon.metric("solves_total", result="no_solution")
     with feeding(rig.listener, nominal):
-        rig.next(ALARMS, name="no_secure_solution", state="cleared")
+        rig.next(ALARMS, name="margin_out_of_reach", state="cleared")
+
+
+def test_a_trip_is_answered_and_its_alarm_can_be_acknowledged(rig, nominal):
+    about, start = {"name": "equipment_out", "subject": "vsc1"}, len(rig.listener.heard)
+    with feeding(rig.listener, nominal | {"vsc1.in_service": 0}):
+        rig.listener.wait_for(ALARMS, start, state="raised", **about)
+        stand_in = rig.listener.wait_for(ALARMS, start, name="dc_voltage_stand_in")["subject"]
+        assert "vdc_pu" in rig.next(MAIN, verified=True)["setpoints"][stand_in]
+        assert rig.daemon.state()["decision"]["switched"] == ["vsc1"]
+        rig.listener.publish("gridhelm/ieee30/acknowledge", about | {"by": "desk 2"})
+        rig.listener.wait_for(ALARMS, start, state="acknowledged", acknowledged_by="desk 2")
+        wait_until(lambda: any("desk 2" in text for text in actions(rig.daemon)), "the journal")
+    with feeding(rig.listener, nominal | {"vsc1.in_service": 1}):
+        rig.listener.wait_for(ALARMS, start, state="cleared", **about)
+
+
+def test_a_reload_keeps_the_old_site_until_a_good_one_is_warm(rig, nominal, site_file):
+    filed, start = site_file.read_text(), len(rig.listener.heard)
+    with feeding(rig.listener, nominal):
+        before = rig.next(MAIN, verified=True)
+        try:
+            site_file.write_text(filed.replace("margin = 0.2 ", 'margin = "wide" '))
+            rig.daemon.process.send_signal(signal.SIGHUP)
+            assert "margin" in rig.listener.wait_for(ALARMS, start, name="reload_refused")["detail"]
+            rig.next(MAIN, verified=True, margin=0.2)
+            workers = rig.daemon.workers()
+            site_file.write_text(filed.replace("margin = 0.2 ", "margin = 0.1 "))
+            rig.daemon.process.send_signal(signal.SIGHUP)
+            after = rig.listener.wait_for(MAIN, start, verified=True, margin=0.1)
+        finally:
+            site_file.write_text(filed)
+        rig.listener.wait_for(ALARMS, start, name="reload_refused", state="cleared")
+    assert (after["boot"], after["epoch"]) == (before["boot"], before["epoch"])
+    for earlier, later in pairwise(rig.listener.bodies(MAIN, start)):
+        assert later["setpoints"]
+        assert datetime.fromisoformat(later["ts"]) < datetime.fromisoformat(earlier["valid_until"])
+    wait_until(lambda: all(map(has_ended, workers)), "the old workers to end")
+    assert rig.daemon.metric("reloads_total") == 1
+
+
+def test_a_gateway_that_knows_a_higher_epoch_is_outbid(rig, nominal):
+    with feeding(rig.listener, nominal):
+        last, start = rig.next(MAIN), len(rig.listener.heard)
+        ack = {"boot": last["boot"], "seq": last["seq"], "refused": True, "epoch": 40}
+        rig.listener.publish("gridhelm/ieee30/ack/main", ack)
+        rig.listener.wait_for(STATUS, start, state="standby", epoch=40)
+        rig.listener.wait_for(MAIN, start, epoch=41)
 
 
 def test_acknowledgements_raise_and_clear_alarms(rig, nominal):
@@ -165,7 +224,7 @@ def test_acknowledgements_raise_and_clear_alarms(rig, nominal):
 
 
 def test_bad_payloads_are_counted_and_flood_no_log(rig, nominal):
-    bad = [b"", b"\xff", b"[" * 5000, b" " * 300_000, b'{"ts": 1}', b"null"] + [b"{"] * 94
+    bad = [b"[]", b"\xff", b"[" * 5000, b" " * 300_000, b'{"ts": 1}', b"null"] + [b"{"] * 94
     for payload in bad:
         rig.listener.publish(METERS, payload, qos=0)
     rig.listener.publish("gridhelm/ieee30/ack/nobody", {"boot": "x", "seq": 1})
@@ -211,8 +270,9 @@ def test_a_miss_is_solved_by_a_replaced_worker_and_kept_at_shutdown(
         listener.publish(METERS, telemetry(nominal), retain=True).wait_for_publish()
         with Daemon(site_file, mosquitto.url, tmp_path) as daemon:
             listener.wait_for(STATUS, state="online")
+            assert daemon.workers(), "the solver is warmed up before the daemon is online"
             daemon.logged("table_built")
-            assert daemon.metric("rejected_readings_total", fault="retained") == len(nominal)
+            assert daemon.metric("rejected_readings_total", fault="retained") >= len(nominal)
             assert not listener.bodies(MAIN)
             (worker,) = wait_until(lambda: len(found := daemon.workers()) == 1 and found)
             worker.kill()

@@ -33,6 +33,9 @@ ack_timeout_s = 0.5
 
 [points."wf1.available_mw"]
 max_age_s = 1.5
+
+[points."load.total_mw"]
+max_age_s = 1.5
 """
 
 

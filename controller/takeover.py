@@ -16,6 +16,8 @@ class Takeovers:
 
     def began(self, now_s: float) -> None:
         """The broker accepted a connection."""
+        if self._has_settled(now_s):  # The last one was ended on purpose.
+            self._in_a_row = 0
         self._since_s = now_s
 
     def ended(self, now_s: float) -> float:

@@ -113,7 +113,7 @@ def test_the_daemon_builds_rows_for_a_retained_forecast(mosquitto, tmp_path):
         client.publish("gridhelm/ieee30/forecast", message, retain=True)
         with Daemon(site, mosquitto.url, tmp_path) as daemon:
             wait_until(lambda: daemon.metric("scenarios_total", result="solved"), "a row ahead")
-            assert daemon.state()["table_rows"] > 2
+            wait_until(lambda: daemon.state()["table_rows"] > 2, "the lattice and that row")
             assert 0 < daemon.metric("forecast_horizon_seconds") <= 1800
             assert len(daemon.workers()) == 1
             client.publish("gridhelm/ieee30/forecast", message | {"times": []})

@@ -2,6 +2,7 @@ import asyncio
 import gc
 import socket
 import sys
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -161,8 +162,10 @@ def test_memory_is_flat_while_the_broker_is_away(monkeypatch):
 def test_of_two_with_one_client_id_one_yields_and_both_raise_the_alarm(mosquitto):
     async def talk():
         broker, changes = replace(Broker.parse(mosquitto.url), client_id="twin"), []
-        first, second = (Link(broker, {}, print, on_connection=changes.append) for _ in range(2))
-        async with first, second:
+        first, second = (Link(broker, {"#": 0}, print, on_connection=changes.append) for _ in "ab")
+        async with first, AsyncExitStack() as later:
+            await until(lambda: first.connected)
+            await later.enter_async_context(second)
             await until(lambda: any(line["event"] == "client_id_in_use" for line in lines))
             alarms = [c.name for link in (first, second) for c in link.conditions()]
             assert alarms == ["duplicate_client"] * 2

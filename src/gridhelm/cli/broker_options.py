@@ -1,6 +1,7 @@
 """The options that say how to reach a broker. No secret is ever an argument."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import wraps
@@ -126,9 +127,10 @@ def _one_line(content: bytes, place: str) -> str:
         raise InputError.at(place, f"is longer than {_MOST_BYTES} bytes")
     try:
         is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        text = content.decode("utf-16" if is_utf16 else "utf-8-sig").strip("\r\n")
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except UnicodeError:
         raise InputError.at(place, "is not UTF-8 text") from None
-    if not text or any(character in text for character in "\r\n\0"):
+    lines = [line for line in re.split(r"[\r\n]", text) if line.strip()]
+    if len(lines) != 1 or "\0" in text:
         raise InputError.at(place, "must hold one line of text")
-    return text
+    return lines[0]

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -68,17 +69,22 @@ def unix_s(stamp: str) -> float:
 
 def flood(site: Site, listener: Listener, daemon: Daemon) -> Iterator[Figure]:
     """A backlog would show as telemetry that is older at the end than at the start."""
-    states, start = list(wandering_inputs(site, 10 * FLOOD_S + 1)), len(listener.heard)
+    inputs, start = [point.nominal for point in site.inputs], len(listener.heard)
+    process = psutil.Process(daemon.process.pid)
+    cpu_s = -sum(process.cpu_times()[:2])
     before, began_s = daemon.metric("messages_total", kind="telemetry"), time.time()
     for sent in range(FLOOD_PER_S * FLOOD_S):
         if (early_s := began_s + sent / FLOOD_PER_S - time.time()) > 0.001:
             time.sleep(early_s)
-        listener.publish(METERS, telemetry(site, states[10 * sent // FLOOD_PER_S]), qos=0)
+        inputs[0] = 20 + 4 * math.sin(sent / FLOOD_PER_S)  # within the table
+        listener.publish(METERS, telemetry(site, inputs), qos=0)
     took_s, decisions = time.time() - began_s, listener.bodies(MAIN, start)[1:]
+    cpu_s += sum(process.cpu_times()[:2])
     read = daemon.metric("messages_total", kind="telemetry") - before
     ages_ms = np.array([1e3 * (unix_s(d["ts"]) - unix_s(d["telemetry_ts"])) for d in decisions])
     first, *_, last = map(np.median, np.array_split(ages_ms, 5))
     yield Figure("flood: messages read", read / took_s, "/s", "those sent", (sent + 1) / took_s)
+    yield Figure("flood: share of one core, main process", cpu_s / took_s, "")
     yield Figure("flood: decisions", len(decisions) / took_s, "/s")
     yield Figure("flood: median age of telemetry, last fifth", last, "ms", "the first fifth", first)
     yield limited("flood: age of telemetry, 99th percentile", np.percentile(ages_ms, 99), "ms", 250)

@@ -46,7 +46,7 @@ class ControlLoop:
         metrics: Metrics,
         speed: float,
     ) -> None:
-        self.parts, self.cycles = parts, 0
+        self.parts, self.cycles, self.messages_heard = parts, 0, 0
         self._role, self._outlet, self._gateways = role, outlet, gateways
         self._journal, self._metrics, self._speed = journal, metrics, speed
         self._news = asyncio.Event()
@@ -96,6 +96,7 @@ class ControlLoop:
     async def run(self) -> None:
         self._completed_s = time.monotonic()
         while True:
+            await self._catch_up()
             began_s, prompted = time.monotonic(), self._news.is_set()
             self._news.clear()
             await self._guarded_cycle(began_s)
@@ -106,6 +107,17 @@ class ControlLoop:
             with suppress(TimeoutError):
                 async with asyncio.timeout(due_s - time.monotonic()):
                     await self._news.wait()
+
+    async def _catch_up(self) -> None:
+        """Let the messages that wait be read first, or slow decisions would starve the reading.
+
+        The client reads one at each turn of the event loop, either before or after this task.
+        """
+        until_s, heard = time.monotonic() + self._renew_s() / 2, None
+        while heard != self.messages_heard and time.monotonic() < until_s:
+            heard = self.messages_heard
+            await asyncio.sleep(0)
+            await asyncio.sleep(0)
 
     async def _guarded_cycle(self, now_s: float) -> None:
         self._had_inputs = False
@@ -170,10 +182,13 @@ class ControlLoop:
         restarted = self._role.epoch > 1
         return self._first_inputs_s + (RESTART_READ_BACK_WAIT_S if restarted else READ_BACK_WAIT_S)
 
+    def _renew_s(self) -> float:
+        timing = self.parts.site.timing
+        return min(timing.renew_after_s, timing.valid_for_s / 2)
+
     def _longest_wait_s(self) -> float:
         """Until the setpoints are to be renewed, a point goes stale, or read-backs are overdue."""
-        timing = self.parts.site.timing
-        wait_s = min(timing.renew_after_s, timing.valid_for_s / 2)
+        wait_s = self._renew_s()
         if self._had_inputs:
             return min(wait_s, self.parts.store.fresh_for_s(time.time()) + _JUST_AFTER_S)
         if self._found is None and (left_s := self._read_backs_due_s() - time.monotonic()) > 0:

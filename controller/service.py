@@ -185,6 +185,7 @@ class Service:
             self._loop.resume()
 
     def _receive(self, message: Incoming) -> None:
+        self._loop.messages_heard += 1
         kind, gateway = self._topics.split(message.topic)
         if kind in ("status", "heartbeat"):
             self._role.hear(message)

@@ -216,18 +216,13 @@ class State(StrEnum):
 
 
 class Status(_Versioned):
-    """`ts` is None in the will, which is written long before it is sent.
-
-    As a heartbeat, it also has the `seq` and `valid_until` of the sender's last setpoints.
-    """
+    """`ts` is None in the will, which is written long before it is sent."""
 
     state: State
     boot: str = Field(max_length=64)
     epoch: int = Field(default=1, ge=0, le=MAX_EPOCH)
     shadow: bool = False
     ts: AwareDatetime | None = None
-    seq: int | None = Field(default=None, ge=0)
-    valid_until: AwareDatetime | None = None
 
 
 class Severity(StrEnum):

@@ -9,6 +9,7 @@ from enum import StrEnum
 from math import inf
 
 from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.planning import Planning
 from gridhelm.models.wind.power_curve import PowerCurve
 
 
@@ -188,6 +189,7 @@ class Site:
     back_off: BackOff = field(default_factory=BackOff)
     timing: Timing = field(default_factory=Timing)
     plant: PlantModel = field(default_factory=PlantModel)
+    planning: Planning = field(default_factory=Planning)
 
     @property
     def inputs(self) -> tuple[Point, ...]:

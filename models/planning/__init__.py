@@ -1,0 +1,1 @@
+"""Planners that make the schedule around which the controller redispatches."""

@@ -18,6 +18,7 @@ import psutil
 
 from gridhelm.cli.progress import built_library
 from gridhelm.controller.conditions import conditions_of
+from gridhelm.lookup.answers import answer
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.flow.site_check import SiteCheck
 from gridhelm.models.grid.site import Quantity, Site
@@ -29,13 +30,16 @@ from gridhelm.simulators.loopback import Cycle, Loopback
 from gridhelm.simulators.plant import Plant, noise_tolerance
 from gridhelm.simulators.weather import weather_steps
 
-DECISIONS_PER_REPORT = 2  # the daemon too decides between messages, to renew and to ramp
+PERIOD_S = 0.5
+DECISIONS_PER_REPORT = 4  # the daemon too decides between messages, to renew and to ramp
 REPORTS_PER_STEP = 5
 WEATHER_STEP_S = 600.0  # of weather in each step, so that a run sees many seasons
-STEPS_PER_FAULT = 6
-DECISIONS_PER_SOLVE = 1000  # other requests go unanswered, as if the worker hung
+REAL_RAMPS = 0.1  # the share of steps in which the ramps are not sped up as the weather is
+STEPS_PER_FAULT = 4
+DECISIONS_PER_SOLVE = 2000  # other requests go unanswered, as if the worker hung
 COLD_CHECK_EVERY = 100
-MEMORY_SAMPLES, WARM_UP, MOST_GROWTH = 100, 0.2, 0.05
+MEMORY_SAMPLES, WARM_UP, MOST_GROWTH = 50, 0.2, 0.05
+LEAST_WARM_UP = 20_000  # decisions of one process; its bounded caches take that long to fill
 MOST_EXAMPLES = 3
 PROGRESS_EVERY_S = 15.0
 
@@ -126,12 +130,12 @@ class Referee:
 def soak(site: Site, library, count: int, seed: int) -> Tally:
     plant = Plant(site, site.plant.noise, seed=seed)
     loop, referee, tally = Loopback(plant, library), Referee(site), Tally()
+    loop.period_s = min(loop.period_s, PERIOD_S)
     turns, counts = _turns(loop, tally, seed), tally.counts
     for k in range(count):
         counts["decisions"] += 1
         try:
-            next(turns)
-            cycle = loop.decide()
+            cycle = loop.decide(next(turns))
             if loop.solves * DECISIONS_PER_SOLVE <= k:
                 loop.solve(cycle.decision)
         except Exception:
@@ -148,23 +152,24 @@ def soak(site: Site, library, count: int, seed: int) -> Tally:
         if _done is not None and k % 100 == 99:
             with _done.get_lock():
                 _done.value += 100
-    counts["solves"] = loop.solves
+    counts["solves"], counts["CPU-seconds"] = loop.solves, round(time.process_time())
     return tally
 
 
-def _turns(loop: Loopback, tally: Tally, seed: int) -> Iterator[None]:
-    """Moves the plant on, and yields whenever a decision is due."""
+def _turns(loop: Loopback, tally: Tally, seed: int) -> Iterator[float]:
+    """Moves the plant on, and yields the ramps' speed whenever a decision is due."""
     plant, random = loop.plant, np.random.default_rng([seed, 5])
     step_s = loop.period_s * DECISIONS_PER_REPORT * REPORTS_PER_STEP
     for step in weather_steps(plant.site, WEATHER_STEP_S, seed):
         if random.random() < 1 / STEPS_PER_FAULT:
             plant.inject(fault := random_fault(plant.site, random))
             tally.faults[str(getattr(fault, "fault", type(fault).__name__.lower()))] += 1
+        speed = 1.0 if random.random() < REAL_RAMPS else WEATHER_STEP_S / step_s
         plant.begin(replace(step, duration_s=step_s))
         for report in range(REPORTS_PER_STEP):
             plant.go_on(step_s * report / REPORTS_PER_STEP)
             loop.report(step.age_s)
-            yield from [None] * DECISIONS_PER_REPORT
+            yield from [speed] * DECISIONS_PER_REPORT
 
 
 def _share_count(done) -> None:
@@ -174,6 +179,8 @@ def _share_count(done) -> None:
 
 def _work(source: str, count: int, seed: int) -> Tally:
     site = load_site(source)
+    for name in (None, *site.outages):  # The first solves import and compile, which is no leak.
+        answer(site, Variant(frozenset([name] if name else [])), SiteModel(site).nominal_inputs)
     return soak(site, built_library(site, default_folder(site)), count, seed)
 
 
@@ -183,7 +190,7 @@ def _report(tallies: list[Tally]) -> bool:
         for name in ("counts", "modes", "faults")
     )
     failures = ("crashes", "falsely verified", "bad setpoints", "unverified without an alarm")
-    for what in ("decisions", "verified", "solves", *failures):
+    for what in ("decisions", "verified", "solves", "CPU-seconds", *failures):
         click.echo(f"{what:<29}{counts[what]:,}")
     for what, counter in (("modes", modes), ("faults", faults)):
         click.echo(f"{what:<29}" + ", ".join(f"{k} {n:,}" for k, n in counter.most_common()))
@@ -192,7 +199,10 @@ def _report(tallies: list[Tally]) -> bool:
         warm_mb, end_mb = tally.memory_span_mb() if tally.memory_mb else (1.0, 1.0)
         growth = end_mb / warm_mb - 1
         click.echo(f"{'memory after warm-up':<29}{warm_mb:.0f} to {end_mb:.0f} MB ({growth:+.1%})")
-        passed &= growth < MOST_GROWTH
+        if WARM_UP * tally.counts["decisions"] < LEAST_WARM_UP:
+            click.echo(f"{'':<29}not judged: the run is too short to warm up")
+        else:
+            passed &= growth < MOST_GROWTH
         for example in tally.examples:
             click.echo(example)
     return passed

@@ -13,6 +13,7 @@ from gridhelm.models.grid.site_model import SiteModel
 _SMALLEST_SHARE = 0.02  # of the headroom that the site states
 _CUT = 0.3  # what is left of the share after it fails
 _GROWTH = 1.1  # and what it grows by after it passes
+_KEPT_VERDICTS = 3  # the last setpoints, a goal, and a step towards it
 
 
 class Verifier:
@@ -30,6 +31,7 @@ class Verifier:
         self._steps_per_mw = model.steps_per_unit[farms]
         self._movable = model.minimum[farms] < model.maximum[farms]
         self._dead_band = np.array([channel.dead_band for channel in site.channels])
+        self._recent: dict[tuple[bytes, bytes], list[Verdict]] = {}
 
     def verify(self, inputs: Floats, setpoints: Floats) -> Verdict:
         """The verdict's states are those at the measured wind."""
@@ -76,7 +78,14 @@ class Verifier:
             memory.headroom_share = max(memory.headroom_share * _CUT, _SMALLEST_SHARE)
 
     def _verdicts(self, inputs: Floats, setpoints: Floats) -> list[Verdict]:
-        """At the measured wind, and at the limits."""
+        """At the measured wind, and at the limits. The very same case is not solved twice."""
+        case, recent = (inputs.tobytes(), setpoints.tobytes()), self._recent
+        recent[case] = recent.pop(case, None) or self._solved(inputs, setpoints)
+        if len(recent) > _KEPT_VERDICTS:
+            del recent[next(iter(recent))]
+        return recent[case]
+
+    def _solved(self, inputs: Floats, setpoints: Floats) -> list[Verdict]:
         model = self._model
         measured, available = model.settings(inputs, setpoints), model.available_mw(inputs)
         limits_mw = setpoints[model.wind_channels]

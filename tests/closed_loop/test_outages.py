@@ -43,9 +43,8 @@ def test_each_single_outage_ends_verified_or_in_a_named_alarm(ieee30_table):
             [endings[name]] = CANNOT & {alarm.name for alarm in raised}
             assert result.breach, name
     counts = Counter(endings.values())
-    print(counts, {name: str(end) for name, end in endings.items() if end != "verified"})
     assert len(endings) == 41 + 7 + 6 + 6 + 4 + 3
-    assert counts["verified"] >= 55
+    assert counts["verified"] >= 60, endings
 
 
 def test_a_listed_outage_is_answered_from_its_table(ieee30_table):

@@ -76,10 +76,11 @@ def test_dispatch_without_the_stressed_state_falls_short_of_the_margin(site, wee
 
 def test_a_day_through_mosquitto_and_pypower(site, inputs, ieee30_table, mosquitto, tmp_path):
     day = rts.write_recording(tmp_path / "day.csv", site, inputs[: rts.ROWS_PER_DAY])
-    common = ["ieee30", "--broker", mosquitto.url, "--speed", DAY_SPEED]
+    common = ["ieee30", "--broker", mosquitto.url]
     with Listener(mosquitto.port) as client, started("run", *common, "--http-port=0"):
         client.wait_for("gridhelm/ieee30/status", state="online")
-        with started("simulate", *common, "--recording", day, "--json") as plant:
+        playing = ["--recording", day, "--speed", DAY_SPEED, "--json"]
+        with started("simulate", *common, *playing) as plant:
             result = json_result(plant, timeout_s=400)
     assert result["steps"] == 288
     assert result["violations"] == result["setpoint_messages"]["refused"] == 0

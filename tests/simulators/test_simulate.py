@@ -77,6 +77,18 @@ def test_a_recording_is_restamped_and_its_gaps_are_silent(site, nominal, mosquit
     assert last["values"]["load.total_mw"] == pytest.approx(0.8 * nominal[3], rel=0.01)
 
 
+def test_events_happen_within_a_step(site, nominal, mosquitto, tmp_path):
+    path, events = write_recording(tmp_path / "r.csv", site, [nominal]), tmp_path / "events.toml"
+    events.write_text('format = 1\n[[event]]\nkind = "trip"\nequipment = "g5"\nat_s = 100\n')
+    options = ["--broker", mosquitto.url, "--recording", path, "--events", events, "--speed=200"]
+    with Listener(mosquitto.port) as client, started("simulate", "ieee30", *options, "--json") as p:
+        assert json_result(p)["steps"] == 1
+        wait_until(lambda: client.bodies(TELEMETRY)[-1]["values"]["g5.in_service"] == 0)
+    first, *_, last = (report["values"] for report in client.bodies(TELEMETRY))
+    assert first["g5.in_service"] == 1
+    assert first["g5.measured_p_mw"] > last["g5.measured_p_mw"] == 0
+
+
 def test_a_broker_that_never_answers_is_a_failure():
     url = f"mqtt://127.0.0.1:{free_port()}"
     with started("simulate", "ieee30", "--broker", url, "--seconds=0.2", "--json") as plant:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 MOST_PERIODS = 672
+LONGEST_PERIOD_S = 366 * 86_400
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Share = Annotated[Number, Field(ge=0)]
@@ -38,7 +39,7 @@ class Period(_Part):
     """`loads_mw` is by telemetry point, and `taps` by LCC."""
 
     start: AwareDatetime
-    duration_s: Annotated[Number, Field(gt=0)]
+    duration_s: Annotated[Number, Field(ge=1, le=LONGEST_PERIOD_S)]
     units: dict[str, UnitSchedule]
     wind: dict[str, WindRange] = {}
     loads_mw: dict[str, Number] = {}

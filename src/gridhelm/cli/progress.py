@@ -43,6 +43,21 @@ def progress_bar(
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
+@contextmanager
+def executor(workers: int | None = None, scheduler: str | None = None) -> Iterator["Executor"]:
+    """Local processes, or the workers of a Dask scheduler. SIGTERM unwinds as Ctrl-C does."""
+    from gridhelm.lookup.cluster import Cluster
+    from gridhelm.lookup.pool import worker_pool
+
+    if workers and scheduler is not None:
+        raise InputError.at("--workers", "it counts local processes, so drop it or --scheduler")
+    with (
+        _termination_as_exit(),
+        worker_pool(workers) if scheduler is None else Cluster(scheduler) as pool,
+    ):
+        yield pool
+
+
 def built_table(
     site: "Site", folder: Path, workers: int | None = None, scenarios: "Sequence[Floats]" = ()
 ) -> "Table":
@@ -58,27 +73,33 @@ def built_table(
 
 
 def built_library(
-    site: "Site", folder: Path, workers: int | None = None, scenarios: "Sequence[Floats]" = ()
+    site: "Site",
+    folder: Path,
+    workers: int | None = None,
+    scenarios: "Sequence[Floats]" = (),
+    scheduler: str | None = None,
 ) -> "Library":
     """As `built_table`, for the intact grid and then for each listed outage."""
     from gridhelm.lookup.store import open_library, remove_stale_tables
 
     library = open_library(site, folder, lambda why: print_warnings([why]))
     outages = {f"{site.name} without {n}": table for n, table in library.outage_tables.items()}
-    _complete({site.name: library.intact, **outages}, folder, workers, scenarios)
+    _complete({site.name: library.intact, **outages}, folder, workers, scenarios, scheduler)
     remove_stale_tables(library, folder)
     return library
 
 
 def _complete(
-    tables: "Mapping[str, Table]", folder: Path, workers: int | None, scenarios: "Sequence[Floats]"
+    tables: "Mapping[str, Table]",
+    folder: Path,
+    workers: int | None,
+    scenarios: "Sequence[Floats]",
+    scheduler: str | None = None,
 ) -> None:
-    from gridhelm.lookup.pool import worker_pool
-
     wanting = {name: table for name, table in tables.items() if table.pending() or scenarios}
     if not wanting:
         return
-    with _termination_as_exit(), worker_pool(workers) as pool:
+    with executor(workers, scheduler) as pool:
         for name, table in wanting.items():
             _save(table, folder)  # A folder that cannot be written should fail before the work.
             try:

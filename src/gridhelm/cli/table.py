@@ -27,6 +27,12 @@ forecast_option = click.option(
     metavar="FILE",
     help="Solve rows for scenarios around this forecast, a CSV file laid out like a recording.",
 )
+workers_option = click.option(
+    "--workers", type=click.IntRange(1, 256), help="Solver processes.  [default: one a core]"
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="URL", help="Solve on this Dask scheduler's workers: tcp://HOST:8786."
+)
 
 
 @click.group()
@@ -38,12 +44,16 @@ def table() -> None:
 @click.argument("source", metavar="SITE")
 @state_option
 @forecast_option
-@click.option(
-    "--workers", type=click.IntRange(1, 256), help="Solver processes.  [default: one a core]"
-)
+@workers_option
+@scheduler_option
 @json_option
 def build(
-    source: str, state: Path | None, forecast: Path | None, workers: int | None, as_json: bool
+    source: str,
+    state: Path | None,
+    forecast: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
 ) -> None:
     """Solve the rows that the tables of SITE lack. An interrupted build resumes.
 
@@ -60,7 +70,7 @@ def build(
         read_forecast(site, forecast, lambda text: print_warnings([text])) if forecast else None
     )
     scenarios = Scenarios(site).throughout(outlook) if outlook or not site.axes else []
-    library = built_library(site, folder, workers, scenarios)
+    library = built_library(site, folder, workers, scenarios, scheduler)
     if _report(library, folder, as_json) == "no_secure_row":
         sys.exit(1)
 

@@ -1,0 +1,28 @@
+"""A name for a problem that is the same in every process."""
+
+import hashlib
+import json
+from dataclasses import fields, is_dataclass
+
+import numpy as np
+
+
+def digest(*parts: object) -> str:
+    """A hash of records, sequences, arrays, numbers and text. Anything else counts as its `str`."""
+    return hashlib.sha256(json.dumps(_canonical(parts), default=str).encode()).hexdigest()[:32]
+
+
+def _canonical(value: object) -> object:
+    if is_dataclass(value):
+        return {f.name: _canonical(getattr(value, f.name)) for f in fields(value) if f.compare}
+    if isinstance(value, np.ndarray):
+        return [value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, dict):
+        return {str(key): _canonical(item) for key, item in value.items()}
+    if isinstance(value, set | frozenset):
+        return sorted(map(str, value))
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    if isinstance(value, int | float):
+        return float(value) + 0.0  # 1 is 1.0, and -0.0 is 0.0
+    return value

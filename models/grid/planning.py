@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from math import inf
 
+from gridhelm.models.wind.power_curve import PowerCurve
+
 # A weekday's hourly load as a share of the nominal one, and a day's wind as a share of its own.
 DAILY_LOAD = (
     *(0.70, 0.66, 0.63, 0.62, 0.63, 0.68, 0.78, 0.88, 0.94, 0.97, 0.98, 0.98),
@@ -33,7 +35,9 @@ class WindClimate:
     farm: str
     shape: float = 2.0
     scale_ms: float = 9.0
+    calm_share: float = 0.0  # of the time, beside the distribution
     wake_loss: float = 0.0
+    power_curve: PowerCurve | None = None  # before wakes. None: the farm's own, or a typical one
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

@@ -31,6 +31,13 @@ class PowerCurve:
     def power_mw(self, speed_ms: float | Floats) -> Floats:
         return np.asarray(np.interp(speed_ms, self.speeds_ms, self.powers_mw, left=0.0, right=0.0))
 
+    def working_speeds_ms(self) -> tuple[float, float, float]:
+        """Cut-in, rated and cut-out: where power begins, first is greatest, and ends."""
+        giving = [k for k, power_mw in enumerate(self.powers_mw) if power_mw > 0] or [0]
+        cut_in_ms, cut_out_ms = self.speeds_ms[max(giving[0] - 1, 0)], self.speeds_ms[giving[-1]]
+        rated_ms = self.speeds_ms[self.powers_mw.index(max(self.powers_mw))]
+        return cut_in_ms, rated_ms, cut_out_ms
+
     def speed_ms(self, power_mw: float) -> float:
         """The lowest speed that gives this power, or else the most power that there is."""
         power_mw = min(power_mw, max(self.powers_mw))

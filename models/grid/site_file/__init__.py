@@ -13,6 +13,7 @@ from gridhelm.models.grid.site_file.axes import axes
 from gridhelm.models.grid.site_file.channels import channels
 from gridhelm.models.grid.site_file.document import Document, stated
 from gridhelm.models.grid.site_file.equipment import LEAST_ANGLE_DEG, equipped, is_wired
+from gridhelm.models.grid.site_file.planning import planning
 from gridhelm.models.grid.site_file.points import load_groups, points, standard_points
 from gridhelm.models.grid.site_file.schema import GridFile, SiteFile
 from gridhelm.models.grid.topology import energised
@@ -53,6 +54,7 @@ def read_site(path: Path) -> Site:
         back_off=BackOff(**stated(file.back_off, BackOff)),
         timing=timing,
         plant=PlantModel(**stated(file.plant, PlantModel)),
+        planning=planning(grid, file.planning, document),
     )
     document.raise_problems()
     return site

@@ -87,7 +87,7 @@ def wind_rules(grid: Grid, file: SiteFile, document: Document) -> Iterator[WindR
         curve = None
         if entry.power_curve and not document.is_faulty(*curve_key):
             try:
-                curve = _power_curve(entry.power_curve, farm.rating_mw)
+                curve = power_curve(entry.power_curve, farm.rating_mw)
             except ValueError as error:
                 document.refuse(curve_key, str(error))
         if entry.by_speed and not (curve or document.is_faulty(*curve_key)):
@@ -101,7 +101,7 @@ def wind_rules(grid: Grid, file: SiteFile, document: Document) -> Iterator[WindR
         yield rule
 
 
-def _power_curve(entry: PowerCurveTable, rating_mw: float) -> PowerCurve:
+def power_curve(entry: PowerCurveTable, rating_mw: float) -> PowerCurve:
     match entry.cut_in_ms, entry.rated_ms, entry.cut_out_ms, entry.speeds_ms, entry.powers_mw:
         case float(cut_in_ms), float(rated_ms), float(cut_out_ms), None, None:
             return PowerCurve.linear(rating_mw, cut_in_ms, rated_ms, cut_out_ms)

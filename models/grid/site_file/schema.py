@@ -15,6 +15,7 @@ MAX_AXIS_VALUES = 1000
 MAX_BRIDGES = 100
 MAX_CURVE_POINTS = 1000
 MAX_OUTAGES = 1000
+MAX_PROFILE_VALUES = 1440
 MAX_SOURCE_LENGTH = 128
 MAX_WIND_MS = 100.0
 
@@ -313,6 +314,49 @@ class PlantTable(Table):
     noise: Fraction | None = None
 
 
+Share = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1)]
+Loss = Annotated[float, Field(allow_inf_nan=False, ge=0, lt=1)]
+Hours = Annotated[int, Field(ge=1, le=8760)]
+Profile = Annotated[
+    list[Annotated[float, Field(allow_inf_nan=False, ge=0, le=10)]],
+    Field(min_length=1, max_length=MAX_PROFILE_VALUES),
+]
+
+
+class UnitPlanningTable(Table):
+    ramp_mw_per_h: Rating | None = None
+    reserve_mw: Annotated[float, Field(ge=0)] | None = None
+    start_cost: NotNegative | None = None
+    stop_cost: NotNegative | None = None
+    min_up_h: Hours | None = None
+    min_down_h: Hours | None = None
+    initially_on: bool | None = None
+    must_run: bool | None = None
+
+
+class ClimateTable(Table):
+    shape: Annotated[float, Field(allow_inf_nan=False, ge=0.5, le=20)] | None = None
+    scale_ms: Annotated[float, Field(allow_inf_nan=False, ge=0.1, le=MAX_WIND_MS)] | None = None
+    calm_share: Loss | None = None
+    wake_loss: Loss | None = None
+    power_curve: PowerCurveTable | None = None
+
+
+class PlanningTable(Table):
+    units: dict[Name, UnitPlanningTable] = Field(default_factory=dict)
+    farms: dict[Name, ClimateTable] = Field(default_factory=dict)
+    load_profile: Profile | None = None
+    wind_profile: Profile | None = None
+    period_h: Annotated[float, Field(allow_inf_nan=False, ge=0.01, le=24)] | None = None
+    shed_price_per_mwh: Positive | None = None
+    regulation_markup: Share | None = None
+    pool_unit: str | None = None
+    pool_price_per_mwh: Number | None = None
+    forecast_error: Share | None = None
+    farm_correlation: Share | None = None
+    hour_correlation: Share | None = None
+
+
 class GridFile(Table):
     """The tables that describe equipment."""
 
@@ -350,3 +394,4 @@ class SiteFile(GridFile):
     back_off: BackOffTable = BackOffTable()
     timing: TimingTable = TimingTable()
     plant: PlantTable = PlantTable()
+    planning: PlanningTable = PlanningTable()

@@ -1,0 +1,58 @@
+"""The `[planning]` tables."""
+
+from collections.abc import Collection, Iterator
+
+from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.planning import Planning, UnitPlanning, WindClimate
+from gridhelm.models.grid.site_file.document import Document, Key, stated, suggestion
+from gridhelm.models.grid.site_file.operation import power_curve
+from gridhelm.models.grid.site_file.schema import PlanningTable
+
+
+def planning(grid: Grid, table: PlanningTable, document: Document) -> Planning:
+    values = stated(table, Planning)
+    values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
+    values["units"] = tuple(_units(grid, table, document))
+    values["climates"] = tuple(_climates(grid, table, document))
+    _check_pool(grid, table, document)
+    return Planning(**values)
+
+
+def _units(grid: Grid, table: PlanningTable, document: Document) -> Iterator[UnitPlanning]:
+    names = {unit.name for unit in grid.units}
+    for name, entry in table.units.items():
+        if _exists("unit", name, names, ("planning", "units", name), document):
+            yield UnitPlanning(unit=name, **stated(entry, UnitPlanning))
+
+
+def _climates(grid: Grid, table: PlanningTable, document: Document) -> Iterator[WindClimate]:
+    ratings_mw = {farm.name: farm.rating_mw for farm in grid.farms}
+    for name, entry in table.farms.items():
+        key = ("planning", "farms", name)
+        if not _exists("farm", name, ratings_mw, key, document):
+            continue
+        values = stated(entry, WindClimate)
+        values["power_curve"] = None
+        if entry.power_curve and not document.is_faulty(*key, "power_curve"):
+            try:
+                values["power_curve"] = power_curve(entry.power_curve, ratings_mw[name])
+            except ValueError as error:
+                document.refuse((*key, "power_curve"), str(error))
+        yield WindClimate(farm=name, **values)
+
+
+def _check_pool(grid: Grid, table: PlanningTable, document: Document) -> None:
+    key, in_service = ("planning", "pool_unit"), {unit.name: unit.in_service for unit in grid.units}
+    if table.pool_unit is None:
+        if table.pool_price_per_mwh is not None and not document.is_faulty(*key):
+            document.refuse(("planning", "pool_price_per_mwh"), "needs a pool_unit")
+    elif not in_service.get(table.pool_unit, True):
+        document.refuse(key, f"{table.pool_unit} is out of service")
+    else:
+        _exists("unit", table.pool_unit, in_service, key, document)
+
+
+def _exists(kind: str, name: str, known: Collection[str], key: Key, document: Document) -> bool:
+    if name not in known and not document.is_faulty(f"{kind}s", name):
+        document.refuse(key, f"there is no {kind} {name[:80]!r}{suggestion(name, known)}")
+    return name in known

@@ -1,0 +1,65 @@
+"""How far the wind strays from its forecast, and how alike the errors of farms and hours are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.site import Site
+from gridhelm.models.wind.farms import farm_winds
+
+
+@dataclass(frozen=True, kw_only=True, slots=True, eq=False)
+class ForecastErrors:
+    """Actual less forecast power. Hours correlate as in a first-order autoregression."""
+
+    farms: tuple[str, ...]
+    ratings_mw: Floats
+    deviation: Floats  # standard, as a share of each farm's rating
+    farm_correlation: Floats  # by farm and farm
+    hour_correlation: float
+
+    def covariance_mw2(self, periods: int = 1, period_h: float = 1.0) -> Floats:
+        """Row and column `period * len(farms) + farm`."""
+        deviation_mw = self.deviation * self.ratings_mw
+        farms = self.farm_correlation * np.outer(deviation_mw, deviation_mw)
+        return np.kron(self._period_correlation(periods, period_h), farms).astype(float)
+
+    def factor_mw(self, periods: int = 1, period_h: float = 1.0) -> Floats:
+        """L with L L' the covariance, even a singular one. No period depends on a later one."""
+        farms = (self.deviation * self.ratings_mw)[:, None] * _root(self.farm_correlation)
+        return np.kron(self._period_factor(periods, period_h), farms).astype(float)
+
+    def scores(self, rng: np.random.Generator, count: int, periods: int, period_h: float) -> Floats:
+        """Standard normal draws with these correlations, by draw, period and farm."""
+        white = rng.standard_normal((count, periods, len(self.farms)))
+        return self._period_factor(periods, period_h) @ white @ _root(self.farm_correlation).T
+
+    def _period_correlation(self, periods: int, period_h: float) -> Floats:
+        apart = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
+        return np.asarray(self.hour_correlation ** (apart * float(period_h)))
+
+    def _period_factor(self, periods: int, period_h: float) -> Floats:
+        factor = np.tril(self._period_correlation(periods, period_h))
+        factor[:, 1:] *= np.sqrt(1 - self.hour_correlation ** (2 * period_h))
+        return factor
+
+
+def site_errors(site: Site) -> ForecastErrors:
+    """The errors that the site's three figures describe."""
+    farms, planning = farm_winds(site), site.planning
+    correlation = np.full((len(farms), len(farms)), float(planning.farm_correlation))
+    np.fill_diagonal(correlation, 1.0)
+    return ForecastErrors(
+        farms=tuple(farm.name for farm in farms),
+        ratings_mw=np.array([farm.rating_mw for farm in farms], dtype=float),
+        deviation=np.full(len(farms), float(planning.forecast_error)),
+        farm_correlation=correlation,
+        hour_correlation=planning.hour_correlation,
+    )
+
+
+def _root(correlation: Floats) -> Floats:
+    """The symmetric root is unique, so a seed gives the same draws with any LAPACK."""
+    values, vectors = np.linalg.eigh(correlation)
+    return np.asarray((vectors * np.sqrt(values.clip(0))) @ vectors.T)

@@ -80,7 +80,7 @@ class Verifier:
     def _verdicts(self, inputs: Floats, setpoints: Floats) -> list[Verdict]:
         """At the measured wind, and at the limits. The very same case is not solved twice."""
         case, recent = (inputs.tobytes(), setpoints.tobytes()), self._recent
-        recent[case] = recent.pop(case, None) or self._solved(inputs, setpoints)
+        recent[case] = recent.pop(case) if case in recent else self._solved(inputs, setpoints)
         if len(recent) > _KEPT_VERDICTS:
             del recent[next(iter(recent))]
         return recent[case]

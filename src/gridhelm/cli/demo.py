@@ -48,7 +48,7 @@ def demo(
 
     The first run builds the site's table. --seconds counts from when the controller is ready.
     """
-    from gridhelm.cli.progress import built_library
+    from gridhelm.cli.progress import built_table
     from gridhelm.controller.logs import configure_logging
     from gridhelm.controller.web import listen
     from gridhelm.lookup.store import default_folder
@@ -63,7 +63,7 @@ def demo(
     configure_logging("error")  # The view shows modes and alarms.
     listen(http_port).close()  # A port that is taken should fail before the table is built.
     folder = state or default_folder(site)
-    built_library(site, folder)
+    built_table(site, folder)  # The daemon builds those of the outages in the background.
     started: list[Demo] = []
 
     async def run() -> None:

@@ -18,10 +18,9 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver
 from scipy import sparse
 
 from gridhelm.models.arrays import Floats
+from gridhelm.models.conic.form import ConicForm, dual_bound, run_clarabel
 from gridhelm.models.conic.parts import Limit, Problem, joined
 from gridhelm.models.conic.relations import Relation, Rows
-
-_REACH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +81,7 @@ class Program:
         self._kept[watched] = False
         self._map, self._offset = -matrix[watched], data["b"][watched]
         self._a, self._b, self._c = matrix[self._kept], data["b"][self._kept], data["c"]
+        self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
         self._p = sparse.csc_array(data.get("P", (size, size)))
         self._upper_p = sparse.triu(self._p, format="csc")
         self._damped = self._map[self._starts[-1] :]
@@ -98,15 +98,13 @@ class Program:
         centre: Floats | None = None,
     ) -> Answer:
         """Add the rows of each relation, and the cost damping / 2 * |damped - centre|^2."""
-        added, constants, cones = self._stacked(rows)
+        added, a, b, cones = self._with_rows(rows)
         pull = np.zeros(self._watched_size - self._starts[-1])
         if centre is not None:
             pull = damping * (self._offset[self._starts[-1] :] - centre)
         cost = np.concatenate([*(block.cost.ravel() for block in rows), pull])
         p, c = self._upper_p + damping * self._damping_p, self._c + cost @ self._map
-        a = sparse.vstack([self._a, -(added @ self._map)], format="csr").tocsc()
-        b = np.concatenate([self._b, added @ self._offset + constants])
-        solution = _run_clarabel(p, c, a, b, self._cones + cones, accuracy=accuracy)
+        solution = run_clarabel(p, c, a, b, cones, accuracy=accuracy)
         x, z = np.array(solution.x), np.array(solution.z)
         watched = self._map @ x + self._offset
         return Answer(
@@ -114,9 +112,26 @@ class Program:
             point=Point(self._split(watched), watched[self._starts[-1] :]),
             forces=tuple(force[0] for force in self._split(z[len(self._b) :] @ added)),
             objective=float(self._c @ x + x @ (self._p @ x) / 2),
-            dual_bound=-np.inf if damping else _dual_bound(self._p @ x, c + z @ a, b @ z, x),
+            dual_bound=-np.inf if damping else dual_bound(self._p @ x, c + z @ a, b @ z, x),
             x=x,
             z=z[: len(self._b)],
+        )
+
+    def form(self, rows: Sequence[Rows], given: cp.Variable) -> ConicForm:
+        """The problem with these rows, for any value of `given`, which must cost nothing itself."""
+        _, a, b, cones = self._with_rows(rows)
+        taken = self._first_columns[given.id] + np.arange(given.size)
+        left = np.delete(np.arange(len(self._c)), taken)
+        cost = np.concatenate([*(r.cost.ravel() for r in rows), np.zeros(self._damped.shape[0])])
+        constant = self._inverse[-1][cp.settings.OFFSET] + cost @ self._offset
+        return ConicForm(
+            p=self._upper_p[left][:, left],
+            c=(self._c + cost @ self._map)[left],
+            constant=float(constant + sum(block.fixed_cost.sum() for block in rows)),
+            a=a[:, left],
+            b=b,
+            by_given=a[:, taken],
+            cones=tuple((type(cone).__name__, cone.dim) for cone in cones),
         )
 
     def load(self, answer: Answer) -> float:
@@ -128,6 +143,15 @@ class Program:
         )
         self._problem.unpack_results(solution, self._chain, self._inverse)
         return float(self._problem.value) * self.price
+
+    def _with_rows(
+        self, rows: Sequence[Rows]
+    ) -> tuple[sparse.csr_array, sparse.csc_array, Floats, list[Any]]:
+        """The rows over the arguments, and the whole problem's A, b and cones."""
+        added, constants, cones = self._stacked(rows)
+        a = sparse.vstack([self._a, -(added @ self._map)], format="csr").tocsc()
+        b = np.concatenate([self._b, added @ self._offset + constants])
+        return added, a, b, self._cones + cones
 
     def _split(self, watched: Floats) -> tuple[Floats, ...]:
         spans = zip(self.relations, self._starts, self._starts[1:], strict=False)
@@ -155,47 +179,3 @@ class Program:
             shape=(height, self._watched_size),
         )
         return matrix, np.concatenate(constants), cones
-
-
-def _dual_bound(px: Floats, slope: Floats, bz: Floats, x: Floats) -> float:
-    """Weak duality, for multipliers z that lie in their cones but need not be optimal.
-
-    Any feasible y costs at least -x'Px / 2 - b'z + r'y, where r = Px + c + A'z is what the solver
-    left of the dual equations. That term is taken at its worst for y within `_REACH` times x.
-    """
-    doubt = np.abs(px + slope) @ (_REACH * np.maximum(np.abs(x), 1.0))
-    return float(-x @ px / 2 - bz - doubt)
-
-
-def _run_clarabel(
-    p: sparse.csc_array,
-    c: Floats,
-    a: sparse.csc_array,
-    b: Floats,
-    cones: list[Any],
-    *,
-    accuracy: float,
-) -> Any:
-    """A new solver each time, so that no answer depends on what was solved before."""
-    data = (_as_lists(p), c.tolist(), _as_lists(a), b.tolist(), cones)
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.direct_solve_method = "qdldl"
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
-    # Refinement takes half of the time, and few problems need it.
-    settings.iterative_refinement_enable = False
-    solution = clarabel.DefaultSolver(*data, settings).solve()
-    gap = abs(solution.obj_val - solution.obj_val_dual) / max(abs(solution.obj_val), 1.0)
-    nearly = np.max([solution.r_prim, solution.r_dual, gap]) < 10 * accuracy
-    verdict = str(solution.status)
-    if verdict not in ("Solved", "PrimalInfeasible") and not (verdict == "AlmostSolved" and nearly):
-        settings.iterative_refinement_enable = True
-        solution = clarabel.DefaultSolver(*data, settings).solve()
-    return solution
-
-
-def _as_lists(matrix: sparse.csc_array) -> SimpleNamespace:
-    """Clarabel copies its data item by item, which is several times faster from lists."""
-    matrix.sum_duplicates()
-    parts = {name: getattr(matrix, name).tolist() for name in ("data", "indices", "indptr")}
-    return SimpleNamespace(**parts, shape=matrix.shape, nnz=matrix.nnz, has_canonical_format=True)

@@ -67,6 +67,11 @@ def generation_cost(state: ConicState) -> GenerationCost:
     return GenerationCost(per_hour, rules, price)
 
 
+def marginal_cost(unit: Priced, p_mw: float) -> float:
+    """Per MWh."""
+    return float(_cost_and_slope(unit, p_mw)[1])
+
+
 def _above_segments(
     units: Sequence[Priced], scaled: cp.Expression, p_mw: cp.Expression, price: float
 ) -> list[Rule]:

@@ -55,9 +55,17 @@ class Scope:
 
 
 class Dispatch:
-    """The conditions are parameters, so one compiled problem serves for all of them."""
+    """The conditions are parameters, so one compiled problem serves for all of them.
 
-    def __init__(self, scope: Scope, conditions: Settings) -> None:
+    `shed` is the active and the reactive load that is taken off each bus.
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        conditions: Settings,
+        shed: tuple[cp.Expression, cp.Expression] | None = None,
+    ) -> None:
         self.scope, network = scope, scope.network
         self._values = cp.Parameter(len(self._stacked(conditions)))
         self.assume(conditions)
@@ -66,6 +74,8 @@ class Dispatch:
         load_p, load_q, self.available, self._least_wind, self._most_wind, held = (
             self._values[start:end] for start, end in pairwise(edges)
         )
+        if shed:
+            load_p, load_q = load_p - shed[0], load_q - shed[1]
         self.setpoints = Setpoints(
             network, _without_farm_ranges(scope), held, [outage for outage, _ in scope.outages]
         )

@@ -1,0 +1,1 @@
+"""Two-stage stochastic dispatch, after Yuan et al. and after Rabiee and Soroudi."""

@@ -1,0 +1,144 @@
+"""A stochastic plan: solve the convex model, check the plan exactly, and repeat if it fails."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from importlib.metadata import version
+
+import numpy as np
+
+from gridhelm.models.conic.program import Point
+from gridhelm.models.conic.sequential import Linearisation
+from gridhelm.models.digest import digest
+from gridhelm.models.errors import InputError
+from gridhelm.models.planning.horizon import Horizon
+from gridhelm.models.planning.plan import Plan
+from gridhelm.models.planning.progress import NO_CHECKPOINT, Checkpoint, Progress, no_progress
+from gridhelm.models.planning.stochastic.benders import solve_by_benders
+from gridhelm.models.planning.stochastic.convex import expected_cost, solve_by_convexity
+from gridhelm.models.planning.stochastic.cuts import Cuts
+from gridhelm.models.planning.stochastic.exact import Trial
+from gridhelm.models.planning.stochastic.model import ScenarioModel
+from gridhelm.models.planning.stochastic.problem import Solution, TwoStage
+from gridhelm.models.planning.stochastic.recourse import Usage
+from gridhelm.models.planning.stochastic.report import ExactCheck, exact_check, schedule_of
+from gridhelm.models.planning.stochastic.single import MOST_VARIABLES, solve_stacked, variables
+from gridhelm.models.planning.stochastic.stages import Study
+from gridhelm.models.planning.stochastic.work import Work
+from gridhelm.models.wind.scenarios import Scenarios
+
+_MOST_PASSES = 8
+_KEPT = (Cuts, Solution, Trial, Usage, Linearisation, Point)
+
+
+class Method(StrEnum):
+    CONVEX = "convex"
+    SINGLE = "single"
+    BENDERS = "benders"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """`firm` is as in `Study`, and `checked` is the size of each period's exact sample."""
+
+    method: Method = Method.CONVEX
+    gap: float = 1e-3
+    margin: float = 0.0
+    firm: bool = False
+    checked: int = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticPlan:
+    """Costs are expected ones, over the whole horizon, in the last pass's convex model."""
+
+    status: str
+    reason: str
+    method: Method
+    scenarios: int
+    periods: int
+    margin: float
+    lower_bound: float
+    upper_bound: float
+    gap: float
+    vss: float
+    vss_bounds: tuple[float, float]
+    mean_wind_plan_cost: float
+    passes: int
+    solves: int
+    bounds: tuple[tuple[float, float], ...]  # after each round
+    exact_check: ExactCheck
+    schedule: Plan
+
+
+def plan_stochastic(
+    horizon: Horizon,
+    scenarios: Scenarios,
+    request: Request,
+    executor: Executor | None = None,
+    progress: Progress = no_progress,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
+) -> StochasticPlan:
+    """Raises `NoPlanError` if there is none."""
+    site = horizon.site
+    key = digest("stochastic", version("gridhelm"), site, horizon.inputs, scenarios, request)
+    work = Work(executor, progress, checkpoint, key, _KEPT)
+    model = ScenarioModel(Study(site, request.margin, request.firm), horizon, scenarios, work)
+    for_mean = work.run(solve_stacked, [(model.problem().at_mean_wind(),)])[0]
+    for passes in range(1, _MOST_PASSES + 1):
+        problem, work.bounds = model.problem(), []
+        work.begin("Solving" if passes == 1 else f"Solving again, pass {passes}")
+        solution = solve(problem, request, work)
+        work.begin("Checking exactly")
+        checks = model.check(solution.first_stage, request.checked)
+        if passes == _MOST_PASSES or not any(c.trial.fault and c.trial.around for c in checks):
+            break
+        model.linearise_at(checks)
+    solves = work.solves
+    work.begin("Costing the plan for the mean wind")
+    naive = expected_cost(problem, for_mean.first_stage, request.gap, work)
+    money, check = work.money, exact_check(checks, model.stages)
+    lower, upper = money * solution.lower, money * solution.upper
+    status, reason = _verdict(check, within_gap=solution.within(request.gap))
+    return StochasticPlan(
+        status=status,
+        reason=reason,
+        method=request.method,
+        scenarios=len(scenarios),
+        periods=len(horizon),
+        margin=request.margin,
+        lower_bound=lower,
+        upper_bound=upper,
+        gap=(upper - lower) / max(abs(lower), np.finfo(float).tiny),
+        vss=max(money * naive.high - upper, 0.0),
+        vss_bounds=(max(money * naive.low - upper, 0.0), max(money * naive.high - lower, 0.0)),
+        mean_wind_plan_cost=money * naive.high,
+        passes=passes,
+        solves=solves,
+        bounds=tuple(work.bounds),
+        exact_check=check,
+        schedule=schedule_of(model.stages, solution.first_stage, checks, horizon, scenarios),
+    )
+
+
+def solve(problem: TwoStage, request: Request, work: Work) -> Solution:
+    if request.method is not Method.SINGLE:
+        start = work.run(solve_stacked, [(problem.at_mean_wind(),)])[0]
+        method = solve_by_benders if request.method is Method.BENDERS else solve_by_convexity
+        return method(problem, replace(start, upper=np.inf), request.gap, work)
+    if (size := variables(problem)) > MOST_VARIABLES:
+        cause = f"it takes up to {MOST_VARIABLES:,} variables, not {size:,}; use another method"
+        raise InputError.at("the method single", cause)
+    solution = work.run(solve_stacked, [(problem,)])[0]
+    work.solves += sum(len(block.wind) for block in problem.blocks)
+    work.bounded(solution.lower, solution.upper)
+    return solution
+
+
+def _verdict(check: ExactCheck, *, within_gap: bool) -> tuple[str, str]:
+    if failed := [case for case in check.cases if case.fault]:
+        where = f"{len(failed)} of {check.checked} cases, first in period {failed[0].period + 1}"
+        return "check_failed", f"the plan fails the exact check in {where}: {failed[0].fault}"
+    if not within_gap:
+        return "not_converged", "the bounds hold, but did not close to the gap that was asked for"
+    return "solved", ""

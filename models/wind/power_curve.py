@@ -8,6 +8,8 @@ import numpy as np
 
 from gridhelm.models.arrays import Floats
 
+_FULL_POWER = 0.995  # of the greatest: a data sheet's plateau is seldom quite flat
+
 
 @dataclass(frozen=True, slots=True)
 class PowerCurve:
@@ -32,10 +34,11 @@ class PowerCurve:
         return np.asarray(np.interp(speed_ms, self.speeds_ms, self.powers_mw, left=0.0, right=0.0))
 
     def working_speeds_ms(self) -> tuple[float, float, float]:
-        """Cut-in, rated and cut-out: where power begins, first is greatest, and ends."""
+        """Cut-in, rated and cut-out: where power begins, first is full, and ends."""
         giving = [k for k, power_mw in enumerate(self.powers_mw) if power_mw > 0] or [0]
         cut_in_ms, cut_out_ms = self.speeds_ms[max(giving[0] - 1, 0)], self.speeds_ms[giving[-1]]
-        rated_ms = self.speeds_ms[self.powers_mw.index(max(self.powers_mw))]
+        full_mw = _FULL_POWER * max(self.powers_mw)
+        rated_ms = self.speeds_ms[next(k for k in giving if self.powers_mw[k] >= full_mw)]
         return cut_in_ms, rated_ms, cut_out_ms
 
     def speed_ms(self, power_mw: float) -> float:

@@ -109,15 +109,12 @@ def binned(
     edges_ms = np.array([cut_out_ms, *np.linspace(rated_ms, cut_in_ms, count - 1)])
     above = lead.speeds.share_above(edges_ms)
     probabilities = np.append(np.diff(above), 1 - above[-1] + above[0])
-    middles_ms = (edges_ms[:-1] + edges_ms[1:]) / 2
-    middles_ms[0] = rated_ms
-    available_mw = np.zeros((count, len(farms)))
+    middles_ms = (edges_ms[1:-1] + edges_ms[2:]) / 2
+    available_mw = np.column_stack([_band_means_mw(farm, above) for farm in farms])
     for k, farm in enumerate(farms):
         working_ms = farm.curve.working_speeds_ms()
         if (farm.speeds, working_ms) == (lead.speeds, (cut_in_ms, rated_ms, cut_out_ms)):
-            available_mw[:-1, k] = farm.available_mw(middles_ms)
-        else:
-            available_mw[:, k] = _band_means_mw(farm, above)
+            available_mw[1:-1, k] = farm.available_mw(middles_ms)
     possible = probabilities > 0
     return _held(site, available_mw[possible], probabilities[possible], periods, period_h)
 

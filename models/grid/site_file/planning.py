@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from gridhelm.models.grid.elements import Grid
-from gridhelm.models.grid.planning import Planning, UnitPlanning, WindClimate
+from gridhelm.models.grid.planning import DAILY_LOAD, Planning, UnitPlanning, WindClimate
 from gridhelm.models.grid.site_file.document import Document, Key, stated, suggestion
 from gridhelm.models.grid.site_file.operation import power_curve
 from gridhelm.models.grid.site_file.schema import PlanningTable
@@ -12,10 +14,20 @@ from gridhelm.models.grid.site_file.schema import PlanningTable
 def planning(grid: Grid, table: PlanningTable, document: Document) -> Planning:
     values = stated(table, Planning)
     values |= {key: tuple(value) for key, value in values.items() if isinstance(value, list)}
+    if table.period_h and not table.load_profile:
+        values["load_profile"] = _daily_load(table.period_h)
     values["units"] = tuple(_units(grid, table, document))
     values["climates"] = tuple(_climates(grid, table, document))
     _check_pool(grid, table, document)
     return Planning(**values)
+
+
+def _daily_load(period_h: float) -> tuple[float, ...]:
+    """The mean of the usual hourly load in each period of a day."""
+    hours = len(DAILY_LOAD)
+    edges_h = np.linspace(0, hours, round(hours / period_h) + 1)
+    energy = np.interp(edges_h, np.arange(hours + 1), np.cumsum([0.0, *DAILY_LOAD]))
+    return tuple((np.diff(energy) / np.diff(edges_h)).round(9).tolist())
 
 
 def _units(grid: Grid, table: PlanningTable, document: Document) -> Iterator[UnitPlanning]:

@@ -18,6 +18,8 @@ MAX_OUTAGES = 1000
 MAX_PROFILE_VALUES = 1440
 MAX_SOURCE_LENGTH = 128
 MAX_WIND_MS = 100.0
+SHAPES = 0.5, 20.0  # of a Weibull distribution
+SCALES_MS = 0.1, MAX_WIND_MS
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 
@@ -335,8 +337,10 @@ class UnitPlanningTable(Table):
 
 
 class ClimateTable(Table):
-    shape: Annotated[float, Field(allow_inf_nan=False, ge=0.5, le=20)] | None = None
-    scale_ms: Annotated[float, Field(allow_inf_nan=False, ge=0.1, le=MAX_WIND_MS)] | None = None
+    shape: Annotated[float, Field(allow_inf_nan=False, ge=SHAPES[0], le=SHAPES[1])] | None = None
+    scale_ms: (
+        Annotated[float, Field(allow_inf_nan=False, ge=SCALES_MS[0], le=SCALES_MS[1])] | None
+    ) = None
     calm_share: Loss | None = None
     wake_loss: Loss | None = None
     power_curve: PowerCurveTable | None = None

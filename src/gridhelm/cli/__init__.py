@@ -21,6 +21,7 @@ COMMANDS = (
     "margin",
     "opf",
     "tradeoff",
+    "scenarios",
 )
 BAD_INPUT = 2
 

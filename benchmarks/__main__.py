@@ -5,7 +5,7 @@ from importlib import import_module
 
 from gridhelm.cli.output import print_table
 
-NAMES = ("decisions", "journal", "daemon", "scenarios", "outages", "mismatch", "pglib")
+NAMES = ("decisions", "journal", "daemon", "scenarios", "outages", "mismatch", "pglib", "robust")
 
 
 def main(names: list[str]) -> None:

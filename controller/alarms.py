@@ -43,6 +43,12 @@ class AlarmName(StrEnum):
     TOOK_OVER = "took_over"
     EPOCH_NOT_SAVED = "epoch_not_saved"
     SIMULATED_SPEED = "simulated_speed"
+    PLAN_REFUSED = "plan_refused"
+    PLAN_NOT_SAVED = "plan_not_saved"
+    PLAN_RUN_OUT = "plan_run_out"
+    PLAN_EASED = "plan_eased"
+    WIND_OUTSIDE_PLAN = "wind_outside_plan"
+    UNIT_PLANNED_OFF = "unit_planned_off"
 
 
 # The grid may be insecure, or gridhelm is not in control of it.
@@ -60,7 +66,12 @@ _CRITICAL = {
     AlarmName.BROKER_LOST,
     AlarmName.DUPLICATE_CLIENT,
 }
-_INFO = {AlarmName.TABLE_DAMAGED, AlarmName.TOOK_OVER, AlarmName.SIMULATED_SPEED}
+_INFO = {
+    AlarmName.TABLE_DAMAGED,
+    AlarmName.TOOK_OVER,
+    AlarmName.SIMULATED_SPEED,
+    AlarmName.UNIT_PLANNED_OFF,
+}
 _URGENCY = (Severity.CRITICAL, Severity.WARNING, Severity.INFO)
 
 # These come and go in normal operation: while a solve runs, a ramp ends or a reading is late.
@@ -69,6 +80,7 @@ ON_DELAY_S = {
     AlarmName.SLOW_RECOVERY: 3.0,
     AlarmName.SUBSTITUTED_TELEMETRY: 1.0,
     AlarmName.BROKER_LOST: 1.0,
+    AlarmName.WIND_OUTSIDE_PLAN: 2.0,
 }
 
 

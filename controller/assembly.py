@@ -22,6 +22,7 @@ from gridhelm.controller.solver import Resolver, Worker
 from gridhelm.controller.telemetry import TelemetryStore
 from gridhelm.controller.upkeep import Upkeep
 from gridhelm.lookup.answers import Answer
+from gridhelm.lookup.timetable import Shift
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.variant import AS_FILED
@@ -30,8 +31,15 @@ from gridhelm.models.grid.variant import AS_FILED
 class Assembly:
     """Making one reads the tables and starts nothing, so it may be done in a thread."""
 
-    def __init__(self, site: Site, folder: Path, metrics: Metrics, speed: float) -> None:
-        self.site = site
+    def __init__(
+        self,
+        site: Site,
+        folder: Path,
+        metrics: Metrics,
+        speed: float,
+        shifts: Callable[[], list[Shift]] = list,
+    ) -> None:
+        self.site, self._shifts = site, shifts
         self.upkeep = Upkeep(site, folder)
         self.core = Core(site, self.upkeep.library)
         self.store, self.handover = TelemetryStore(site), Handover(site)
@@ -53,7 +61,9 @@ class Assembly:
                     group.create_task(self.scanner.run())
                     group.create_task(upkeep.save_now_and_then())
                     group.create_task(upkeep.build(worker, self._inputs_or_nominal))
-                    group.create_task(self.lookahead.run(self._inputs, lambda: self._variant))
+                    group.create_task(
+                        self.lookahead.run(self.inputs, lambda: self._variant, self._shifts)
+                    )
         finally:
             await upkeep.save()
 
@@ -76,9 +86,9 @@ class Assembly:
         yield from self.resolver.conditions()
         yield from self.upkeep.conditions()
 
-    def _inputs(self) -> Floats | None:
+    def inputs(self) -> Floats | None:
         return self.store.snapshot(time.time()).inputs
 
     def _inputs_or_nominal(self) -> Floats:
-        inputs = self._inputs()
+        inputs = self.inputs()
         return self._nominal_inputs if inputs is None else inputs

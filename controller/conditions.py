@@ -17,6 +17,7 @@ def conditions_of(site: Site, decision: Decision, stale: Sequence[str] = ()) -> 
         yield stale_telemetry(stale)
     yield from _of_mode(site, decision, blind=bool(stale))
     yield from _of_topology(site, decision)
+    yield from _of_plan(decision)
     if decision.substituted and not stale:
         detail = f"a safe-side value stands in for {listed(decision.substituted)}"
         yield Condition(AlarmName.SUBSTITUTED_TELEMETRY, detail)
@@ -51,6 +52,17 @@ def _of_mode(site: Site, decision: Decision, *, blind: bool) -> Iterator[Conditi
             yield Condition(AlarmName.NO_SECURE_SOLUTION, reason + advice)
     elif not (decision.verified or blind):
         yield Condition(AlarmName.NO_SECURE_SOLUTION, reason + advice)
+
+
+def _of_plan(decision: Decision) -> Iterator[Condition]:
+    orders = decision.variant.orders
+    if decision.eased:
+        what = "limits on redispatch" + ("" if orders.shares else ", or its participation factors")
+        yield Condition(AlarmName.PLAN_EASED, f"no secure dispatch keeps the plan's {what}")
+    for duty in orders.duties:
+        if not duty.on and duty.unit not in decision.variant.switched:
+            detail = "the plan has it off, but it is in service, so its schedule is its minimum"
+            yield Condition(AlarmName.UNIT_PLANNED_OFF, detail, duty.unit)
 
 
 def _of_topology(site: Site, decision: Decision) -> Iterator[Condition]:

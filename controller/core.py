@@ -7,8 +7,10 @@ import numpy as np
 
 from gridhelm.controller.alarms import listed
 from gridhelm.controller.bias import Bias
+from gridhelm.controller.bridge import bridged
 from gridhelm.controller.compliance import Compliance
 from gridhelm.controller.decision import Decision, Mode, Snapshot
+from gridhelm.controller.easing import orders_to_keep
 from gridhelm.controller.fallback import fallback_setpoints
 from gridhelm.controller.memory import Memory
 from gridhelm.controller.modes import Finding, next_mode
@@ -20,6 +22,8 @@ from gridhelm.lookup.answers import Answer
 from gridhelm.lookup.library import Proposer
 from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError
+from gridhelm.models.flow.security import Verdict
+from gridhelm.models.grid.orders import Shares
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.grid.variant import AS_FILED, Variant
@@ -56,7 +60,8 @@ class Core:
             self._tables.add(answer.variant, answer.row)
 
     def decide(self, snapshot: Snapshot, now_s: float) -> Decision:
-        memory, inputs, proposals = self.memory, snapshot.inputs, []
+        memory, inputs, targets = self.memory, snapshot.inputs, None
+        shares = memory.shares
         situation = self._situation(snapshot, now_s)
         ramp = self._ramp(situation, snapshot, now_s)
         if situation is None:
@@ -70,14 +75,28 @@ class Core:
         else:
             self._compare(situation, snapshot, inputs, now_s)
             targets = Targets(self._tables, situation, memory, inputs, now_s)
-            step, proposals = Stepper(situation, ramp, inputs).step(targets), targets.proposals
+            step = Stepper(situation, ramp, inputs).step(targets)
             if targets.failure and step.finding in (Finding.TABLE_STEP, Finding.INSECURE_STEP):
                 memory.answer = None
+            step, shares = self._bridged(situation, step, ramp, inputs)
         if next_mode(memory, self._model.site.timing, step.finding, now_s) is Mode.SAFE:
             step = self._falling_back(situation.model if situation else self._model, ramp, step)
+        else:
+            memory.shares = shares
         memory.last, memory.last_s, memory.carry = step.setpoints, now_s, ramp.carry
         memory.settled = step.settled
-        return self._decision(step, situation, snapshot, proposals)
+        return self._decision(step, situation, snapshot, targets)
+
+    def _bridged(
+        self, situation: Situation, step: Step, ramp: Ramp, inputs: Floats
+    ) -> tuple[Step, Shares]:
+        def verify(shares: Shares, setpoints: Floats) -> Verdict:
+            between = self._situation_in(situation.variant.sharing(shares))
+            assert between is not None  # It has the topology of `situation`.
+            return between.verifier.verify(inputs, setpoints)
+
+        old, new = self.memory.shares, situation.variant.orders.shares
+        return bridged(self._model.site, step, ramp, old, new, verify)
 
     def _new_situation(self, variant: Variant) -> Situation | None:
         try:
@@ -93,7 +112,10 @@ class Core:
         if topology is None:
             return None
         fixed = self._compliance.fixed(snapshot, topology.in_use, now_s)
-        return self._situation_in(Variant(snapshot.switched, fixed, self._bias.corrections()))
+        orders = orders_to_keep(self.memory, snapshot.orders, now_s)
+        return self._situation_in(
+            Variant(snapshot.switched, fixed, self._bias.corrections(), orders)
+        )
 
     def _ramp(self, situation: Situation | None, snapshot: Snapshot, now_s: float) -> Ramp:
         """From the last setpoints, or from the read-back if another may have been in control."""
@@ -135,7 +157,7 @@ class Core:
         return replace(step, setpoints=setpoints, reason=reason, verdict=None, settled=settled)
 
     def _decision(
-        self, step: Step, situation: Situation | None, snapshot: Snapshot, proposals: list[Floats]
+        self, step: Step, situation: Situation | None, snapshot: Snapshot, targets: Targets | None
     ) -> Decision:
         verdict, inputs, setpoints = step.verdict, snapshot.inputs, step.setpoints
         decision = Decision(
@@ -155,7 +177,10 @@ class Core:
             substituted=snapshot.substituted,
             disagreeing=self._bias.disagreeing(),
             shed_mw=step.shed_mw,
-            proposals=tuple(proposals),
+            proposals=tuple(targets.proposals if targets else ()),
+            stopgaps=tuple(targets.heard_stopgaps if targets else ()),
+            shares=self.memory.shares,
+            eased=self.memory.rung > 0,
             state=verdict.present if verdict else None,
         )
         return (

@@ -5,6 +5,7 @@ from enum import StrEnum
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.orders import NO_ORDERS, Orders, Shares
 from gridhelm.models.grid.variant import AS_FILED, Variant
 
 
@@ -44,6 +45,7 @@ class Snapshot:
     switched: frozenset[str] = frozenset()  # equipment whose status is not the site file's
     resume: bool = False  # the last decision may not be in force, so start from the read-back
     speed: float = 1.0  # of a simulated plant's clock
+    orders: Orders = NO_ORDERS  # of the plan's period in force
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,3 +77,11 @@ class Decision:
     shed_mw: float | None = None  # advice: this much less load would bring the margin back
     proposals: tuple[Floats, ...] = ()  # what the tables proposed, in order, as far as was heard
     state: FlowState | None = None  # what the model predicts under these setpoints
+    stopgaps: tuple[Floats, ...] = ()  # proposals from the rows of the site's own schedule
+    shares: Shares = ()  # the participation factors that go with these setpoints
+    eased: bool = False  # no secure dispatch keeps all of the plan's orders
+
+    @property
+    def checked_variant(self) -> Variant:
+        """What the setpoints were checked in. At a change-over, its factors are on their way."""
+        return self.variant.sharing(self.shares)

@@ -26,7 +26,8 @@ class Handover:
 
     def inherit(self, old_site: Site, old: Memory, new: Memory) -> None:
         """Across a reload the setpoints go on by name, and the time in `hold` or `safe` counts."""
-        new.mode = old.mode
+        new.mode, commanded = old.mode, {rule.unit for rule in self._site.redispatch}
+        new.shares = old.shares if dict(old.shares).keys() == commanded else ()
         new.insecure_since_s, new.secure_since_s = old.insecure_since_s, old.secure_since_s
         if old.last is not None:
             values = dict(zip((c.name for c in old_site.channels), old.last, strict=True))

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from math import inf
 
 import structlog
@@ -17,6 +18,7 @@ from gridhelm.controller.view import ForecastView
 from gridhelm.lookup.library import Library
 from gridhelm.lookup.scenarios import Outlook, Scenarios
 from gridhelm.lookup.table import Table
+from gridhelm.lookup.timetable import Preparation, Shift
 from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.variant import AS_FILED, Variant
@@ -32,6 +34,7 @@ log = structlog.get_logger()
 class Lookahead:
     """Of forecasts that come faster than one a second, only the newest is worked on.
 
+    A plan's present and next period come first.
     Rows are for the present topology. Where outages have no lattice, spare time goes to a row for
     each of them at the present state.
     """
@@ -47,10 +50,11 @@ class Lookahead:
         self._news: Outlook | None = None
         self._outlook: Outlook | None = None
         self._taken_s = -inf
+        self._preparation = Preparation()
 
     @property
     def waiting(self) -> int:
-        return len(self._waiting)
+        return len(self._waiting) + len(self._preparation)
 
     def receive(self, forecast: Forecast) -> None:
         """Raises `MessageError`, and keeps the forecast that it has, if this one is of no use."""
@@ -73,28 +77,43 @@ class Lookahead:
         self,
         present_inputs: Callable[[], Floats | None],
         present_variant: Callable[[], Variant] = lambda: AS_FILED,
+        due_shifts: Callable[[], list[Shift]] = list,
     ) -> None:
         while True:
             self._follow(present_variant().topology)
             present = present_inputs()
             self._queue(present)
-            if self._waiting:
+            # While a reload warms up, the plan is still bound to the old site.
+            due = [shift for shift in due_shifts() if shift.site == self._site]
+            if planned := self._preparation.take(due, self._topology.switched, present):
+                await self._prepare(*planned)
+            elif self._waiting:
                 inputs = self._waiting.popleft()
                 with suppress(InputError):  # Nothing is energised in this topology.
                     await self._build(self._library.table_of(self._topology), inputs)
             elif present is not None and (table := self._next_outage()) is not None:
                 await self._build(table, present)
-            await asyncio.sleep(0 if self._waiting else LOOK_EVERY_S)
+            await asyncio.sleep(0 if self.waiting else LOOK_EVERY_S)
+
+    async def _prepare(self, ladder: list[Variant], inputs: Floats) -> None:
+        with suppress(InputError):  # Nothing is energised in this topology.
+            for variant in ladder:
+                table = self._library.table_of(variant)
+                await self._build(table, inputs)
+                if not table.has_hole_at(inputs):
+                    break
 
     def _follow(self, topology: Variant) -> None:
         """What was built for the coming hour was for another grid, so it starts again."""
         if topology != self._topology:
             self._topology, self._news = topology, self._outlook
-            self._scenarios = Scenarios(self._site, self._speed)
+            # The lattice is for the site's own schedule.
+            site = replace(self._site, axes=()) if topology.orders else self._site
+            self._scenarios = Scenarios(site, self._speed)
             self._waiting.clear()
 
     def _next_outage(self) -> Table | None:
-        if self._site.axes or self._topology != AS_FILED:
+        if self._site.axes or self._topology.switched:
             return None
         if not self._outages_due and time.monotonic() - self._round_s >= OUTAGE_ROUND_S:
             self._outages_due = list(self._library.outage_tables.values())

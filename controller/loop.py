@@ -19,6 +19,7 @@ from gridhelm.controller.journal import Journal
 from gridhelm.controller.messages import State
 from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.outlet import Outlet
+from gridhelm.controller.plan_desk import PlanDesk
 from gridhelm.controller.role import Role
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.grid.site import Quantity
@@ -44,11 +45,13 @@ class ControlLoop:
         gateways: Gateways,
         journal: Journal,
         metrics: Metrics,
+        plans: PlanDesk,
         speed: float,
     ) -> None:
         self.parts, self.cycles, self.messages_heard = parts, 0, 0
         self._role, self._outlet, self._gateways = role, outlet, gateways
         self._journal, self._metrics, self._speed = journal, metrics, speed
+        self._plans = plans
         self._news = asyncio.Event()
         self._started_s = self._completed_s = self._first_inputs_s = inf
         self._found: list[Condition] | None = None  # by the last decision
@@ -162,7 +165,10 @@ class ControlLoop:
 
     def _snapshot(self, now_s: float) -> Snapshot | None:
         """The telemetry to decide on, unless it is too early to decide."""
-        snapshot = replace(self.parts.store.snapshot(time.time()), speed=self.speed)
+        unix_s = time.time()
+        snapshot = replace(
+            self.parts.store.snapshot(unix_s), speed=self.speed, orders=self._plans.orders(unix_s)
+        )
         if self._resume or self._role.state is not State.ONLINE:
             snapshot = self.parts.handover.resuming(snapshot)
         if snapshot.inputs is not None:

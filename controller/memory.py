@@ -11,6 +11,7 @@ import numpy as np
 from gridhelm.controller.decision import Mode
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.orders import NO_ORDERS, Orders, Shares
 from gridhelm.models.grid.site import Site
 
 
@@ -43,6 +44,11 @@ class Memory:
     comparisons: int = 0
     compared_s: float | None = None
     switched: frozenset[str] = frozenset()
+
+    shares: Shares = ()  # the participation factors that were last published
+    planned: Orders = NO_ORDERS
+    rung: int = 0  # on the ladder of those orders
+    eased_s: float = 0.0
 
     @classmethod
     def blank(cls, site: Site) -> "Memory":

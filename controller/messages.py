@@ -26,6 +26,7 @@ from pydantic import (
 
 from gridhelm.controller.decision import Mode
 from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.orders import Shares
 from gridhelm.models.grid.site import Setting, Site
 
 MAX_PAYLOAD_BYTES = 256 * 1024
@@ -65,6 +66,10 @@ class Topics:
     @property
     def forecast(self) -> str:
         return f"gridhelm/{self.site}/forecast"
+
+    @property
+    def schedule(self) -> str:
+        return f"gridhelm/{self.site}/schedule"
 
     @property
     def status(self) -> str:
@@ -164,6 +169,7 @@ class Setpoints(_Versioned):
     reason: str = ""
     substituted: Annotated[Sequence[str], BeforeValidator(_first_names)] = ()
     setpoints: DeviceSetpoints
+    participation: dict[str, Annotated[float, Field(ge=0, le=1)]] = Field(default_factory=dict)
 
 
 def _applied_names(value: object) -> object:
@@ -223,6 +229,7 @@ class Status(_Versioned):
     epoch: int = Field(default=1, ge=0, le=MAX_EPOCH)
     shadow: bool = False
     ts: AwareDatetime | None = None
+    plan_until: AwareDatetime | None = None
 
 
 class Severity(StrEnum):
@@ -273,6 +280,12 @@ def split_setpoints(
                 key = STANDBY_VDC if channel.standby and not holds else channel.setting.value
                 shares[channel.gateway].setdefault(channel.device, {})[key] = value
     return shares
+
+
+def shares_of(site: Site, gateway: str, shares: Shares) -> dict[str, float]:
+    """The participation factors of the units whose power this gateway sets."""
+    own = {c.device for c in site.channels if c.gateway == gateway and c.setting is Setting.POWER}
+    return {unit: share for unit, share in shares if unit in own}
 
 
 def merge_setpoints(

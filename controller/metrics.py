@@ -20,7 +20,7 @@ from gridhelm.controller.messages import State
 from gridhelm.controller.telemetry import Fault
 from gridhelm.controller.view import View
 
-_KINDS = ("telemetry", "ack", "forecast")
+_KINDS = ("telemetry", "ack", "forecast", "schedule")
 _DECISION_BUCKETS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
 _SOLVE_BUCKETS_S = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0)
 _COUNTED = {  # gauges of the length of a field of the last decision
@@ -116,6 +116,7 @@ class _Levels(Collector):
         yield from _instance_levels(view)
         yield from _decision_levels(view)
         yield from _scan_levels(view)
+        yield from _plan_levels(view)
         required = [point for point in view.points if point.required]
         ages = {point.name: inf if point.age_s is None else point.age_s for point in required}
         yield _gauges("telemetry_age_seconds", "Age of each required point.", "point", ages)
@@ -131,6 +132,13 @@ def _instance_levels(view: View) -> Iterator[Metric]:
     yield _gauge("speed_ratio", "What the ramp rates are multiplied by.", view.speed)
     yield CounterMetricFamily("gridhelm_cycles", "Completed cycles of the loop.", view.cycles)
     yield CounterMetricFamily("gridhelm_reloads", "Changes to a reloaded site.", view.reloads)
+
+
+def _plan_levels(view: View) -> Iterator[GaugeMetricFamily]:
+    plan = view.plan
+    left_s = max((plan.until - view.ts).total_seconds(), 0.0) if plan else 0.0
+    yield _gauge("plan_in_force", "1 during a period of a plan.", bool(plan and plan.period))
+    yield _gauge("plan_horizon_seconds", "How far ahead the plan reaches.", left_s)
 
 
 def _scan_levels(view: View) -> Iterator[GaugeMetricFamily]:

@@ -5,7 +5,7 @@ import time
 import structlog
 
 from gridhelm.controller.decision import Decision
-from gridhelm.controller.messages import Setpoints, Topics, moment, split_setpoints
+from gridhelm.controller.messages import Setpoints, Topics, moment, shares_of, split_setpoints
 from gridhelm.controller.mqtt import Link
 from gridhelm.controller.view import DecisionView
 from gridhelm.models.grid.site import Site
@@ -39,6 +39,7 @@ class Outlet:
                 reason=decision.reason,
                 substituted=decision.substituted,
                 setpoints=share,
+                participation=shares_of(site, gateway, decision.shares),
             )
             self._link.publish(self._topic(gateway), message.encode(), valid_for_s=valid_for_s)
         if self._last is None or self._last[1].mode is not decision.mode:
@@ -76,6 +77,8 @@ class Outlet:
             stand_ins=list(decision.stand_ins),
             fixed=dict(decision.variant.fixed),
             biases=dict(decision.variant.biases),
+            participation=dict(decision.shares),
+            plan_eased=decision.eased,
             disagreeing=list(decision.disagreeing),
             setpoints=split_setpoints(site, decision.setpoints, decision.stand_ins),
         )

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import datetime
 from math import inf
 from pathlib import Path
 
@@ -36,6 +37,7 @@ class Role:
         self.on_change: Callable[[], None] = lambda: None
         self._link, self._topics = link, Topics(site.name)
         self._warm = False
+        self._plan_until: datetime | None = None
         self._will: Will | None = None
         self._beat_s = self._took_over_s = -inf
 
@@ -77,6 +79,11 @@ class Role:
             self._follow_election()
             if self.election.active and not (is_beat or message.retained):
                 self._announce()  # The last word on the status topic is the active one's.
+
+    def show_plan(self, until: datetime | None) -> None:
+        changed, self._plan_until = until != self._plan_until, until
+        if changed and self._will:
+            self._announce()
 
     def learn(self, epoch: int) -> None:
         if epoch > self.epoch:
@@ -122,7 +129,14 @@ class Role:
 
     def _status(self, state: State) -> bytes:
         ts = None if state is State.OFFLINE else moment(time.time())
-        status = Status(state=state, boot=self.boot, epoch=self.epoch, shadow=self.shadow, ts=ts)
+        status = Status(
+            state=state,
+            boot=self.boot,
+            epoch=self.epoch,
+            shadow=self.shadow,
+            ts=ts,
+            plan_until=self._plan_until if ts else None,
+        )
         return status.encode()
 
     def _announce(self) -> None:

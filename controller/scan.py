@@ -44,7 +44,7 @@ class Scanner:
     def watch(self, decision: Decision, inputs: Floats | None) -> None:
         """Without inputs or setpoints nothing new can be learnt, and the last scan stands."""
         if inputs is not None and decision.setpoints is not None:
-            self._subject = decision.variant, inputs, decision.setpoints, time.time()
+            self._subject = decision.checked_variant, inputs, decision.setpoints, time.time()
             self._news.set()
 
     def reload(self, site: Site) -> None:

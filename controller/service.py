@@ -23,6 +23,7 @@ from gridhelm.controller.messages import Ack, State, Topics, moment
 from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.mqtt import Broker, Incoming, Link
 from gridhelm.controller.outlet import Outlet
+from gridhelm.controller.plan_desk import PlanDesk
 from gridhelm.controller.reloader import Reloader
 from gridhelm.controller.role import Role
 from gridhelm.controller.view import View
@@ -40,6 +41,7 @@ class Options:
     broker: Broker
     state: Path | None = None
     http_port: int | None = None
+    plan: Path | None = None
     shadow: bool = False
     speed: float = 1.0
     retention: Retention = field(default_factory=Retention)
@@ -71,10 +73,14 @@ class Service:
         self.metrics = metrics = Metrics()
         self._topics = topics = Topics(site.name)
         boot, shadow = secrets.token_hex(4), options.shadow
-        assemble = partial(Assembly, folder=folder, metrics=metrics, speed=options.speed)
+        self._journal = journal = Journal(folder / FILE_NAME, site, boot, options.retention)
+        store = folder / ("plan-shadow.json" if shadow else "plan.json")
+        self._plans = plans = PlanDesk(site, store, options.plan, journal, metrics)
+        assemble = partial(
+            Assembly, folder=folder, metrics=metrics, speed=options.speed, shifts=plans.due
+        )
         parts = assemble(site)
 
-        self._journal = journal = Journal(folder / FILE_NAME, site, boot, options.retention)
         self._link = link = Link(
             options.broker,
             _subscriptions(topics, shadow=shadow),
@@ -85,10 +91,13 @@ class Service:
         self._alarms = Annunciator(topics, link, journal, boot, shadow=shadow)
         self._gateways = gateways = Gateways(site, boot, self._acknowledged)
         self._outlet = outlet = Outlet(topics, link, boot, shadow=shadow)
-        self._loop = ControlLoop(parts, role, outlet, gateways, journal, metrics, options.speed)
+        self._loop = ControlLoop(
+            parts, role, outlet, gateways, journal, metrics, plans, options.speed
+        )
         self._reloader = Reloader(assemble, journal, self._loop.accept, self._change_over)
         self._inlet = self._inlet_for(parts)
         role.on_change = self._loop.role_changed
+        plans.on_change = self._plan_changed
         metrics.watch(self.view)
 
     def acknowledge(self, name: str, subject: str | None = None, *, by: str) -> list[Standing]:
@@ -123,6 +132,7 @@ class Service:
             outage_table_pending_rows=parts.upkeep.pending_outage_rows,
             pending_scenarios=parts.lookahead.waiting,
             forecast=parts.lookahead.view(now_s),
+            plan=self._plans.view(now_s),
             decision=self._outlet.last_decision(),
             scan=parts.scanner.latest if role.state is State.ONLINE else None,
             alarms=self._alarms.board.standing,
@@ -133,7 +143,9 @@ class Service:
     async def running(self) -> AsyncIterator[None]:
         """If a task fails, the block ends with its error: no part may die unnoticed."""
         async with self._journal, self._link, asyncio.TaskGroup() as group:
+            self._plans.open()
             jobs = (
+                self._plans.run(),
                 self._reloader.run(self._loop.parts),
                 self._loop.run(),
                 self._role.run(self._loop.parts.resolver.warmed_up, self._loop.healthy),
@@ -154,12 +166,19 @@ class Service:
         yield from self._loop.conditions(now_s)
         yield from self._loop.parts.conditions()
         yield from self._reloader.conditions()
+        yield from self._plans.conditions()
         if trouble := self._journal.trouble:
             yield Condition(AlarmName.JOURNAL_TROUBLE, trouble)
         if self._role.state is State.ONLINE:
             yield from self._gateways.conditions(now_s)
             yield from self._inlet.conditions(now_s)
             yield from self._loop.parts.scanner.conditions()
+            yield from self._plans.grid_conditions(time.time(), self._loop.parts.inputs)
+
+    def _plan_changed(self) -> None:
+        plan = self._plans.view(time.time())
+        self._role.show_plan(plan.until if plan else None)
+        self._loop.wake()
 
     def _inlet_for(self, parts: Assembly) -> Inlet:
         return Inlet(
@@ -175,6 +194,7 @@ class Service:
     def _change_over(self, parts: Assembly) -> None:
         self._inlet.close()
         self._loop.change_over(parts)
+        self._plans.change_over(parts.site)
         self._inlet = self._inlet_for(parts)
         self._role.election.beat_s = beat_interval_s(parts.site.timing)
 
@@ -191,6 +211,8 @@ class Service:
             self._role.hear(message)
         elif kind == "acknowledge":
             self._alarms.hear(message)
+        elif kind == "schedule":
+            self._plans.hear(message)
         elif kind != "setpoints":
             self._inlet.receive(message)
         elif not (message.retained or self._role.election.active):
@@ -209,5 +231,10 @@ class Service:
 def _subscriptions(topics: Topics, *, shadow: bool) -> dict[str, int]:
     """With their QoS. Telemetry needs no redelivery: by then there is a newer value."""
     passing = (topics.status, topics.heartbeat, topics.telemetry(), topics.setpoints())
-    lasting = (topics.forecast, topics.acknowledge, *(() if shadow else (topics.ack(),)))
+    lasting = (
+        topics.forecast,
+        topics.schedule,
+        topics.acknowledge,
+        *(() if shadow else (topics.ack(),)),
+    )
     return dict.fromkeys(passing, 0) | dict.fromkeys(lasting, 1)

@@ -25,6 +25,7 @@ class Step:
     lookup: Lookup = Lookup.NOT_ASKED
     solve_for: Floats | None = None
     shed_mw: float | None = None
+    goal: Floats | None = None  # the secure target of an insecure step
 
 
 class Stepper:
@@ -45,11 +46,21 @@ class Stepper:
             if source is Lookup.HIT and lookup is Lookup.MISS:
                 lookup, why = Lookup.REJECTED, f"the table's target fails: {step}"
         step = self._holding(f"no secure solution: {targets.failure}" if targets.failure else why)
+        if step.finding is Finding.NOTHING:
+            step = self._stopgap(targets) or step
         if step.finding is Finding.NOTHING and targets.answer:
             if (best := targets.best_effort()) is not None:
                 step = self._best_effort(best)
             step = replace(step, shed_mw=targets.answer.shed_mw)
         return replace(step, lookup=lookup, solve_for=targets.solve_for())
+
+    def _stopgap(self, targets: Targets) -> Step | None:
+        for target in targets.stopgaps():
+            if np.isfinite(target).all():
+                step = self._towards(self._situation.completed(target, self._ramp.last), Lookup.HIT)
+                if isinstance(step, Step) and step.finding is Finding.TABLE_STEP:
+                    return replace(step, reason="by the site's own schedule, until a solve ends")
+        return None
 
     def _towards(self, target: Floats, lookup: Lookup) -> Step | str:
         """The longest step that is secure, or why the target is not."""
@@ -80,7 +91,7 @@ class Stepper:
         if held.finding is Finding.LAST_STILL_SECURE:
             return held
         reason = f"ramping to {source}; meanwhile {verdict.reason}"
-        return Step(Finding.INSECURE_STEP, fastest, reason, verdict, settled=False)
+        return Step(Finding.INSECURE_STEP, fastest, reason, verdict, settled=False, goal=goal)
 
     def _holding(self, why: str) -> Step:
         last = self._ramp.last

@@ -29,6 +29,7 @@ class Targets:
     ) -> None:
         self._tables, self._situation, self._inputs = tables, situation, inputs
         self.proposals: list[Floats] = []
+        self.heard_stopgaps: list[Floats] = []
         self._unseen = memory.answered_s is None
         if memory.answered_s is None:
             memory.answered_s = now_s
@@ -49,6 +50,14 @@ class Targets:
                 yield target, Lookup.HIT
         if solved is not None and self._same_inputs and not self._unseen:
             yield solved, Lookup.NOT_ASKED
+
+    def stopgaps(self) -> Iterator[Floats]:
+        """Targets that ignore the plan, for as long as it takes to solve one that follows it."""
+        variant = self._situation.variant
+        if self._tables is not None and variant.orders and not self.failure:
+            for target in self._tables.stopgaps(variant, self._inputs):
+                self.heard_stopgaps.append(target)
+                yield target
 
     def best_effort(self) -> Floats | None:
         """The setpoints with the largest margin, unless they are from long ago."""

@@ -35,6 +35,8 @@ class DecisionView:
     fixed: dict[str, float]  # channels whose devices ignore their setpoints
     biases: dict[str, float]  # corrections, by point
     disagreeing: list[str]
+    participation: dict[str, float]  # empty for the site's own
+    plan_eased: bool
     setpoints: dict[str, DeviceSetpoints]  # by gateway
 
 
@@ -45,6 +47,17 @@ class ForecastView:
     ts: datetime
     until: datetime
     points: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanView:
+    """The plan that is held. `period` is the one in force, as the plan has it."""
+
+    planner: str
+    start: datetime
+    until: datetime
+    periods: int
+    period: dict[str, object] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +86,7 @@ class View:
     outage_table_pending_rows: int
     pending_scenarios: int
     forecast: ForecastView | None
+    plan: PlanView | None
     decision: DecisionView | None
     scan: Scan | None
     alarms: list[Standing]

@@ -33,7 +33,8 @@ def answer(site: Site, variant: Variant, inputs: Floats) -> Answer:
 
 def advised(site: Site, variant: Variant, row: Row) -> Answer:
     """The row, and for a hole what can still be done. That takes up to a dozen more solves."""
-    if row.setpoints is not None or row.solver_failed:
+    can_ease = len(variant.orders.ladder()) > 1  # The core tries that first.
+    if row.setpoints is not None or row.solver_failed or can_ease:
         return Answer(variant, row)
     try:
         return _advice(variant.apply(site), variant, row)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, InvalidStateError
 from concurrent.futures import wait as wait_for
 from contextlib import suppress
-from importlib import metadata, util
+from importlib import metadata
 from typing import Any, ParamSpec, TypeVar
 
 from gridhelm.models.errors import InputError
@@ -149,9 +149,10 @@ _one_at_a_time = threading.Lock()
 
 
 def _connected(url: str, place: str, within_s: float) -> Any:
-    if util.find_spec("distributed") is None:
-        raise InputError.at(place, "Dask is not installed: pip install 'gridhelm[dask]'")
-    from distributed import Client
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError.at(place, "Dask is not installed: pip install 'gridhelm[dask]'") from None
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:

@@ -7,16 +7,19 @@ from typing import Protocol
 from gridhelm.lookup.rows import Row
 from gridhelm.lookup.table import Table
 from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.orders import NO_ORDERS
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.variant import AS_FILED, Variant
 
-_PASSING_VARIANTS = 4
+_PASSING_VARIANTS = 10  # two periods of a plan may take six
 
 
 class Proposer(Protocol):
     """All that the control core asks of tables."""
 
     def targets(self, variant: Variant, inputs: Floats) -> Iterator[Floats]: ...
+
+    def stopgaps(self, variant: Variant, inputs: Floats) -> Iterator[Floats]: ...
 
     def add(self, variant: Variant, row: Row) -> None: ...
 
@@ -37,20 +40,27 @@ class Library:
         Only listed outages have rows built ahead, but after a mild one the intact grid's may
         well pass the check.
         """
-        for nearest in dict.fromkeys([variant, variant.topology, AS_FILED]):
+        for nearest in dict.fromkeys([variant, variant.topology, Variant(orders=variant.orders)]):
             table = self.standing.get(nearest, self._passing.get(nearest))
             if table is not None:
                 yield from table.targets(inputs)
+
+    def stopgaps(self, variant: Variant, inputs: Floats) -> Iterator[Floats]:
+        """Under a plan, the rows of the site's own schedule."""
+        return self.targets(replace(variant, orders=NO_ORDERS), inputs)
 
     def add(self, variant: Variant, row: Row) -> None:
         self.table_of(variant).add(row)
 
     def table_of(self, variant: Variant) -> Table:
-        table = self.standing.get(variant, self._passing.get(variant))
+        if variant in self.standing:
+            return self.standing[variant]
+        table = self._passing.pop(variant, None)
         if table is None:
-            if len(self._passing) == _PASSING_VARIANTS:
-                del self._passing[next(iter(self._passing))]
-            table = self._passing[variant] = Table(replace(variant.apply(self.site), axes=()))
+            table = Table(replace(variant.apply(self.site), axes=()))
+        self._passing[variant] = table
+        if len(self._passing) > _PASSING_VARIANTS:
+            del self._passing[next(iter(self._passing))]
         return table
 
 

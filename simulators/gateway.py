@@ -3,7 +3,14 @@
 from collections.abc import Sequence
 from math import inf
 
-from gridhelm.controller.messages import WHOLE_MESSAGE, Ack, Setpoints, merge_setpoints, moment
+from gridhelm.controller.messages import (
+    WHOLE_MESSAGE,
+    Ack,
+    Setpoints,
+    merge_setpoints,
+    moment,
+    shares_of,
+)
 from gridhelm.simulators.plant import Plant
 from gridhelm.simulators.results import LOCAL_CONTROL, Control
 
@@ -34,6 +41,7 @@ class Gateway:
                 plant.site, self.name, message.setpoints, plant.commanded
             )
             plant.command(merged)
+            refused |= self._share(message.participation)
             self.in_force = self._newest = message
             self.whole = not refused
         return self._ack(message, now_s, applied, refused)
@@ -45,6 +53,18 @@ class Gateway:
             return None
         self.in_force = None
         return self._ack(last, now_s, [], {}).model_copy(update={"expired": True})
+
+    def _share(self, factors: dict[str, float]) -> dict[str, str]:
+        """Its units that are not named go back to the site's factors. Returns the refusals."""
+        plant = self._plant
+        units = {rule.unit for rule in plant.site.redispatch}
+        taken = shares_of(plant.site, self.name, tuple(f for f in factors.items() if f[0] in units))
+        before = shares_of(plant.site, self.name, plant.shares)
+        others = {unit: share for unit, share in plant.shares if unit not in before}
+        plant.share(tuple(sorted((others | taken).items())))
+        return {
+            f"{u}.participation": "not a unit of this gateway" for u in factors if u not in taken
+        }
 
     def _ack(
         self, message: Setpoints, now_s: float, applied: list[str], refused: dict[str, str]

@@ -10,6 +10,7 @@ from gridhelm.controller.telemetry import TelemetryStore
 from gridhelm.lookup.answers import answer
 from gridhelm.lookup.library import Proposer
 from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.orders import NO_ORDERS
 from gridhelm.simulators.carrier import Carrier
 from gridhelm.simulators.events import Delay, Ignore, Loss, SensorFault
 from gridhelm.simulators.meters import Meters
@@ -38,6 +39,7 @@ class Loopback:
         site = plant.site
         self.plant, self.core, self.store = plant, Core(site, tables), TelemetryStore(site)
         self.now_s, self.solves = 0.0, 0
+        self.orders = NO_ORDERS
         self._meters = Meters(plant, plant.seed)
         self._up = Carrier[Telemetry](plant.timeline, "to_controller", plant.seed)
         self._down = Carrier[Cycle](plant.timeline, "to_plant", plant.seed)
@@ -57,7 +59,7 @@ class Loopback:
         now_s = self.now_s
         for message in self._up.arrivals(now_s):
             self.store.observe(message, now_s, source=SOURCE)
-        snapshot = replace(self.store.snapshot(now_s), speed=speed)
+        snapshot = replace(self.store.snapshot(now_s), speed=speed, orders=self.orders)
         cycle = Cycle(now_s, snapshot, self.core.decide(snapshot, now_s))
         self._down.send(cycle, now_s)
         for arrived in self._down.arrivals(now_s):
@@ -97,6 +99,7 @@ class Loopback:
             self.in_force = cycle
             if cycle.decision.setpoints is not None:
                 self.plant.command(cycle.decision.setpoints)
+                self.plant.share(cycle.decision.shares)
                 self.plant.settle()
 
     def _is_valid(self, cycle: Cycle) -> bool:

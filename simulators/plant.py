@@ -11,6 +11,7 @@ from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError, Problem
 from gridhelm.models.flow.security import Tolerance, Verdict
 from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.orders import Orders, Shares
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.simulators.events import Event, Ignore, Impedance, matches
@@ -50,6 +51,7 @@ class Plant:
         self.commanded = self.followed = self.reached = model.filed_setpoints
         self.inputs = model.nominal_inputs
         self.switched: frozenset[str] = frozenset()
+        self.shares: Shares = ()
         self.timeline = Timeline()
         self._tolerance = tolerance = tolerance or noise_tolerance(site, noise)
         self.summary = Summary(
@@ -58,7 +60,7 @@ class Plant:
             tolerance_mw=tolerance.power_pu * site.grid.base_mva,
         )
         self._truth_of = lru_cache(maxsize=_KEPT_TRUTHS)(self._new_truth)
-        self.truth = self._truth_of(self.switched, ())
+        self.truth = self._truth_of(self.switched, (), self.shares)
         self._deaf = self._echoing = np.zeros(len(site.channels), bool)
         self._step = Step(0.0, 0.0, self.inputs, np.zeros(len(self.inputs)))
         self._step_start_s = 0.0
@@ -104,6 +106,16 @@ class Plant:
     def command(self, setpoints: Floats) -> None:
         self.commanded = setpoints
         self.followed = np.where(self._deaf, self.followed, setpoints)
+
+    def share(self, shares: Shares) -> None:
+        """Have the units take any imbalance by these factors, or with none, by the site's."""
+        if shares != self.shares:
+            if self._noted is not None:
+                self._on_the_way(self._verdicts(self._noted)[0])
+            self.shares, self._noted = shares, None
+            self.truth = self._truth_of(
+                self.switched, tuple(self.timeline.under_way(Impedance)), shares
+            )
 
     def advance(self, seconds: float) -> None:
         """Each device moves at its ramp limit until its first-order lag is the slower."""
@@ -165,14 +177,16 @@ class Plant:
     def _find_truth(self) -> None:
         site, timeline = self.site, self.timeline
         self.switched = switched_now(site.grid, self._step.switched, timeline)
-        self.truth = self._truth_of(self.switched, tuple(timeline.under_way(Impedance)))
+        self.truth = self._truth_of(
+            self.switched, tuple(timeline.under_way(Impedance)), self.shares
+        )
         inputs = disturbed(site, self._step.inputs, timeline)
         self.inputs = self.truth.served(inputs) if self.truth else inputs
 
     def _new_truth(
-        self, switched: frozenset[str], errors: tuple[Occurrence[Impedance], ...]
+        self, switched: frozenset[str], errors: tuple[Occurrence[Impedance], ...], shares: Shares
     ) -> Truth | None:
-        site = self.site
+        site = Orders(shares=shares).apply(self.site)
         if errors:
             site = replace(site, grid=with_impedances(site.grid, errors, self.seed))
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from math import inf
 
 from gridhelm.controller.core import Core
@@ -12,8 +13,12 @@ from gridhelm.lookup.library import Library
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.scenarios import Outlook, Scenarios
 from gridhelm.lookup.table import Table
+from gridhelm.lookup.timetable import Preparation, Shift, Timetable
 from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.orders import NO_ORDERS, Orders
 from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import Variant
+from gridhelm.models.planning.plan import Plan
 from gridhelm.simulators.loopback import FAULTS, Loopback
 from gridhelm.simulators.plant import Plant
 from gridhelm.simulators.results import Control, StepResult
@@ -21,6 +26,7 @@ from gridhelm.simulators.steps import Step
 
 MOST_DECISIONS_PER_STEP = 1000
 SHORTEST_WAIT_S = 1.0  # between the decisions of one step
+_KEPT_SCREENS = 4
 
 
 @dataclass(kw_only=True)
@@ -31,6 +37,15 @@ class Solves:
     re_solves: int = 0
 
 
+@dataclass(kw_only=True)
+class Adherence:
+    """The steps in a period of the plan, and those of them that did not go as planned."""
+
+    planned_steps: int = 0
+    steps_outside_wind_range: int = 0
+    steps_with_plan_eased: int = 0
+
+
 def replay(
     plant: Plant,
     steps: Iterable[Step],
@@ -39,11 +54,13 @@ def replay(
     outage_tables: Mapping[str, Table] | None = None,
     forecast: Outlook | None = None,
     solves: Solves | None = None,
+    plan: Plan | None = None,
+    adherence: Adherence | None = None,
 ) -> Iterator[StepResult]:
     """Hold each step until controller and plant have settled. The totals are `plant.summary`.
 
     Only the table's regular rows are used, and it is left as it was, so the result depends on
-    nothing but the site, the steps and the forecast. Rows are solved ahead from the forecast
+    nothing but the site, the steps, forecast and plan. Rows are solved ahead from the forecast
     and from steps that are over. With no table, every step is solved afresh.
 
     A plant with noise, or with faults of sensors, devices or messages among its events, is
@@ -53,18 +70,27 @@ def replay(
     if table is not None:
         table = table.regular()
         library = Library(table, {name: t.regular() for name, t in (outage_tables or {}).items()})
-        ahead = _Ahead(table, forecast, solves)
+        ahead = _Ahead(library, forecast, solves)
     metered = plant.noise > 0 or plant.timeline.has(*FAULTS)
     loop = Loopback(plant, library) if metered else _ExactLoop(plant, library)
     last_seen: Floats | None = None
+    timetable, adherence = Timetable(plant.site, plan) if plan else None, adherence or Adherence()
     for step in steps:
+        shift, memory = timetable.at(step.time_s) if timetable else None, loop.core.memory
+        loop.orders = orders = shift.orders if shift else NO_ORDERS
         if ahead and not plant.switched:
-            ahead.build(step.time_s, last_seen)
+            ahead.prepare(timetable.due(step.time_s) if timetable else [], last_seen)
+            rung = memory.rung if orders == memory.planned else 0
+            ahead.build(step.time_s, last_seen, orders.ladder()[rung])
         plant.begin(step)
         solved_before = loop.solves
         control = loop.settle(step.age_s, step.duration_s)
         solves.re_solves += loop.solves - solved_before
         last_seen = None if _stale_points(plant.site, step.age_s, step.duration_s) else plant.inputs
+        if shift:
+            adherence.planned_steps += 1
+            adherence.steps_outside_wind_range += any(shift.outside_range(plant.inputs))
+            adherence.steps_with_plan_eased += memory.rung > 0
         yield plant.finish(control)
         if step.silence_s:
             loop.settle(None, step.silence_s)
@@ -73,20 +99,39 @@ def replay(
 class _Ahead:
     """What the daemon does in the background, here between two steps."""
 
-    def __init__(self, table: Table, forecast: Outlook | None, solves: Solves) -> None:
-        self._table, self._solves = table, solves
-        self._scenarios, self._screen = Scenarios(table.site), Screen(table.site)
-        if forecast:
-            self._scenarios.expect(forecast)
+    def __init__(self, library: Library, forecast: Outlook | None, solves: Solves) -> None:
+        self._library, self._forecast, self._solves = library, forecast, solves
+        self._screen_of = lru_cache(maxsize=_KEPT_SCREENS)(lambda table: Screen(table.site))
+        self._preparation = Preparation()
+        self._turn_to(library.intact)
 
-    def build(self, time_s: float, present: Floats | None) -> None:
-        table, due = self._table, self._scenarios.of_persistence(time_s, present)
+    def build(self, time_s: float, present: Floats | None, orders: Orders) -> None:
+        table = self._library.table_of(Variant(orders=orders))
+        if table is not self._table:
+            self._turn_to(table)
+        due = self._scenarios.of_persistence(time_s, present)
         for inputs in due + self._scenarios.of_forecast(time_s, present):
-            if table.has_hole_at(inputs):
-                continue
-            if not self._screen.passes_any(inputs, table.economical_targets(inputs)):
-                table.add(solve_row(table.site, inputs))
-                self._solves.rows_solved_ahead += 1
+            self._serve(table, inputs)
+
+    def prepare(self, due: list[Shift], present: Floats | None) -> None:
+        while planned := self._preparation.take(due, frozenset(), present):
+            ladder, inputs = planned
+            for table in map(self._library.table_of, ladder):
+                self._serve(table, inputs)
+                if not table.has_hole_at(inputs):
+                    break
+
+    def _turn_to(self, table: Table) -> None:
+        self._table, self._scenarios = table, Scenarios(table.site)
+        if self._forecast:
+            self._scenarios.expect(self._forecast)
+
+    def _serve(self, table: Table, inputs: Floats) -> None:
+        if table.has_hole_at(inputs):
+            return
+        if not self._screen_of(table).passes_any(inputs, table.economical_targets(inputs)):
+            table.add(solve_row(table.site, inputs))
+            self._solves.rows_solved_ahead += 1
 
 
 class _ExactLoop:
@@ -95,11 +140,11 @@ class _ExactLoop:
     def __init__(self, plant: Plant, library: Library | None) -> None:
         self._plant, self.solves = plant, 0
         # The clock moves by a whole step at a time, and a ramp may use all of it.
-        self._core = Core(plant.site, library, ramp_window_s=inf)
-        self._now_s = 0.0
+        self.core = Core(plant.site, library, ramp_window_s=inf)
+        self._now_s, self.orders = 0.0, NO_ORDERS
 
     def settle(self, age_s: Floats | None, duration_s: float) -> Control:
-        plant, wait_s, solved = self._plant, duration_s, False
+        plant, wait_s, solved = self._plant, duration_s, set()
         stale = _stale_points(plant.site, age_s, duration_s)
         outlasts_hold = duration_s >= plant.site.timing.hold_for_s
         for _ in range(MOST_DECISIONS_PER_STEP):
@@ -107,15 +152,22 @@ class _ExactLoop:
             self._now_s += wait_s
             wait_s = max(duration_s, SHORTEST_WAIT_S)
             inputs = None if stale else plant.inputs
-            snapshot = Snapshot(inputs, stale, read_back=plant.commanded, switched=plant.switched)
-            decision = self._core.decide(snapshot, self._now_s)
+            snapshot = Snapshot(
+                inputs,
+                stale,
+                read_back=plant.commanded,
+                switched=plant.switched,
+                orders=self.orders,
+            )
+            decision = self.core.decide(snapshot, self._now_s)
             if decision.setpoints is not None:
                 plant.command(decision.setpoints)
+                plant.share(decision.shares)
                 plant.settle()
-            if decision.solve_for is not None and not solved:
-                self._core.accept(answer(plant.site, decision.variant, decision.solve_for))
+            if decision.solve_for is not None and decision.variant.orders not in solved:
+                self.core.accept(answer(plant.site, decision.variant, decision.solve_for))
                 self.solves += 1
-                solved = True
+                solved.add(decision.variant.orders)
                 continue
             turns_safe = outlasts_hold and decision.mode is Mode.HOLD and not decision.verified
             if decision.settled and not turns_safe:

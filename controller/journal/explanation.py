@@ -170,6 +170,11 @@ def _topology(site: Site, record: Record, before: Record | None) -> list[str]:
         f"{name} reads {bias:+.4g} from the model, and its limit is drawn in by as much"
         for name, bias in decision.variant.biases
     ]
+    lines += [
+        f"{duty.unit} is planned " + (f"at {duty.p_mw:.1f} MW" if duty.on else "off")
+        for duty in decision.variant.orders.duties
+    ]
+    lines += ["no secure dispatch keeps all of the plan, so it is eased"] * decision.eased
     return lines + [f"{name} disagrees with the model" for name in decision.disagreeing]
 
 

@@ -29,7 +29,7 @@ class NearestLimits:
 
 class Recheck:
     def __init__(self, site: Site, decision: Decision, inputs: Floats, last: Floats | None) -> None:
-        self._situation = Situation(SiteModel(site), decision.variant, Memory.blank(site))
+        self._situation = Situation(SiteModel(site), decision.checked_variant, Memory.blank(site))
         self._site, self._decision, self._inputs, self._last = site, decision, inputs, last
 
     def completed(self, target: Floats) -> Floats:

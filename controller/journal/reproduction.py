@@ -56,9 +56,13 @@ class _Playback:
     """Stands for the tables, which have changed since."""
 
     proposals: tuple[Floats, ...] = ()
+    heard_stopgaps: tuple[Floats, ...] = ()
 
     def targets(self, variant: Variant, inputs: Floats) -> Iterator[Floats]:
         return iter(self.proposals)
+
+    def stopgaps(self, variant: Variant, inputs: Floats) -> Iterator[Floats]:
+        return iter(self.heard_stopgaps)
 
     def add(self, variant: Variant, row: Row) -> None:
         pass
@@ -109,6 +113,7 @@ class Reproducer:
             totals.skipped += 1
             return
         self._tables.proposals = record.decision.proposals
+        self._tables.heard_stopgaps = record.decision.stopgaps
         again = self._core.decide(record.snapshot, record.body["now_s"])
         what = "; ".join(_differences(self._site, record.decision, again))
         totals.reproduced += not what
@@ -134,7 +139,7 @@ class Reproducer:
 
 def _differences(site: Site, then: Decision, now: Decision) -> Iterator[str]:
     """Setpoints must be equal bit for bit. The wording of a reason may change between versions."""
-    for name in ("mode", "verified", "margin", "stand_ins"):
+    for name in ("mode", "verified", "margin", "stand_ins", "shares"):
         old, new = getattr(then, name), getattr(now, name)
         close = isinstance(old, float) and isinstance(new, float) and isclose(old, new)
         if old != new and not close:

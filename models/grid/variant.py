@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gridhelm.models.grid.elements import DcTerminal, Grid, LinkEnd
+from gridhelm.models.grid.orders import NO_ORDERS, Orders, Shares
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.grid.topology import ac_islands
 
@@ -26,16 +27,18 @@ class Variant:
 
     `fixed` gives channels that cannot be moved, with their values. `biases` gives, by point, how
     far the grid steadily reads above the model; the limit on that side is drawn in by as much.
+    `orders` are those of the plan in force.
     """
 
     switched: frozenset[str] = frozenset()
     fixed: tuple[tuple[str, float], ...] = ()
     biases: tuple[tuple[str, float], ...] = ()
+    orders: Orders = NO_ORDERS
 
     def apply(self, site: Site) -> Site:
         if self == AS_FILED:
             return site
-        values = dict(self.fixed)
+        site, values = self.orders.apply(site), dict(self.fixed)
         return replace(
             site,
             grid=_tightened(switched(site.grid, self.switched), site, dict(self.biases)),
@@ -50,7 +53,11 @@ class Variant:
 
     @property
     def topology(self) -> "Variant":
-        return Variant(self.switched)
+        """Without what has been learnt of devices and meters."""
+        return Variant(self.switched, orders=self.orders)
+
+    def sharing(self, shares: Shares) -> "Variant":
+        return replace(self, orders=replace(self.orders, shares=shares))
 
 
 AS_FILED = Variant()

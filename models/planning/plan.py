@@ -17,11 +17,11 @@ class _Part(BaseModel):
 
 
 class UnitSchedule(_Part):
-    """A value that is None stays as the site has it."""
+    """A value that is None stays as the site has it. The controller chooses its own voltages."""
 
     p_mw: Number
     on: bool = True
-    participation: Share | None = None
+    participation: Annotated[Share, Field(le=1e9)] | None = None
     vac_pu: Number | None = None
     up_mw: Share | None = None
     down_mw: Share | None = None

@@ -7,7 +7,7 @@ import click
 
 from gridhelm.cli.output import json_option, print_warnings
 from gridhelm.cli.runs import events_option, report_and_exit
-from gridhelm.cli.table import forecast_option, state_option
+from gridhelm.cli.table import forecast_option, plan_option, state_option
 
 
 @click.command()
@@ -17,6 +17,7 @@ from gridhelm.cli.table import forecast_option, state_option
 )
 @state_option
 @forecast_option
+@plan_option
 @events_option
 @click.option("--no-table", is_flag=True, help="Solve every step afresh, for comparison.")
 @json_option
@@ -25,6 +26,7 @@ def replay(
     files: tuple[Path, ...],
     state: Path | None,
     forecast: Path | None,
+    plan_file: Path | None,
     events_file: Path | None,
     no_table: bool,
     as_json: bool,
@@ -42,12 +44,13 @@ def replay(
     from gridhelm.controller.journal.schema import is_sqlite
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
+    from gridhelm.models.planning.plan_file import read_plan
     from gridhelm.simulators.event_file import read_events
     from gridhelm.simulators.events import Switching
     from gridhelm.simulators.forecaster import read_forecast
     from gridhelm.simulators.plant import Plant
     from gridhelm.simulators.recording import read_recording
-    from gridhelm.simulators.replay import Solves
+    from gridhelm.simulators.replay import Adherence, Solves
     from gridhelm.simulators.replay import replay as replayed
     from gridhelm.simulators.steps import held_steps
 
@@ -57,13 +60,14 @@ def replay(
         )
     site = load_site(source)
     if any(map(is_sqlite, files)):
-        if forecast or no_table or events_file:
+        if forecast or no_table or events_file or plan_file:
             raise click.UsageError(
-                "a journal is replayed as it ran: drop --forecast, --events and --no-table"
+                "a journal is replayed as it ran: drop --forecast, --plan, --events and --no-table"
             )
         replay_journals(site, files, as_json=as_json)
     # A first pass finds any fault in the files before the long work starts.
     outlook = read_forecast(site, forecast, _warn) if forecast else None
+    plan, adherence = read_plan(plan_file, site) if plan_file else None, Adherence()
     plant = Plant(site, events=read_events(site, events_file) if events_file else ())
     rows, foreseen, switches = 0, False, plant.timeline.has(Switching)
     for reading in read_recording(site, files, _warn):
@@ -80,10 +84,20 @@ def replay(
     steps = held_steps(site, read_recording(site, files))
     with progress_bar("Replaying", rows) as show:
         for _ in replayed(
-            plant, steps, table, outage_tables=outages, forecast=outlook, solves=solves
+            plant,
+            steps,
+            table,
+            outage_tables=outages,
+            forecast=outlook,
+            solves=solves,
+            plan=plan,
+            adherence=adherence,
         ):
             show(plant.summary.steps, rows)
-    report_and_exit(plant.summary, as_json=as_json, solves=asdict(solves))
+    if plan and not adherence.planned_steps:
+        _warn(f"{plan_file}: the plan covers no time of the recording")
+    counts = asdict(solves) | (asdict(adherence) if plan else {})
+    report_and_exit(plant.summary, as_json=as_json, solves=counts)
 
 
 def _warn(text: str) -> None:

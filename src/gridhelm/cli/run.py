@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gridhelm.cli.broker_options import broker_options
-from gridhelm.cli.table import state_option
+from gridhelm.cli.table import plan_option, state_option
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 @click.argument("site")
 @broker_options
 @state_option
+@plan_option
 @click.option(
     "--http-port",
     type=click.IntRange(0, 65535),
@@ -64,6 +65,7 @@ def run(
     site: str,
     broker: "Broker",
     state: Path | None,
+    plan_file: Path | None,
     http_port: int | None,
     shadow: bool,
     speed: float,
@@ -95,6 +97,7 @@ def run(
     options = Options(
         broker=broker,
         state=state,
+        plan=plan_file,
         http_port=http_port,
         shadow=shadow,
         speed=speed,

@@ -143,6 +143,10 @@ def _print_summary(
     if solves:
         ahead, missed = solves["rows_solved_ahead"], solves["re_solves"]
         lines.append(("Solves", f"{ahead:,} ahead of time, {missed:,} on the spot"))
+    if solves and "planned_steps" in solves:
+        outside, eased = solves["steps_outside_wind_range"], solves["steps_with_plan_eased"]
+        text = f"{outside:,} with wind outside its range, {eased:,} with it eased"
+        lines.append(("Plan", f"{solves['planned_steps']:,} steps in it, {text}"))
     if messages:
         counts = ", ".join(f"{count:,} {what}" for what, count in messages.items())
         lines.append(("Setpoint messages", counts))

@@ -27,6 +27,13 @@ forecast_option = click.option(
     metavar="FILE",
     help="Solve rows for scenarios around this forecast, a CSV file laid out like a recording.",
 )
+plan_option = click.option(
+    "--plan",
+    "plan_file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Redispatch around this plan, as `gridhelm plan` writes it.",
+)
 workers_option = click.option(
     "--workers", type=click.IntRange(1, 256), help="Solver processes.  [default: one a core]"
 )

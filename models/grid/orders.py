@@ -1,0 +1,98 @@
+"""What one period of a plan asks of a site's commanded units."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from gridhelm.models.grid.elements import Grid, Unit
+from gridhelm.models.grid.site import Redispatch, Site
+from gridhelm.models.grid.topology import ac_islands
+
+# Participation factors by unit, as fractions of the island's imbalance. None at all: the site's.
+Shares = tuple[tuple[str, float], ...]
+
+SHARE_DECIMALS = 6
+_LEEWAY_MW = 0.05  # a solver needs some room between two limits
+
+
+@dataclass(frozen=True, slots=True)
+class Duty:
+    """A unit's schedule. A limit on redispatch that is None is the site's."""
+
+    unit: str
+    p_mw: float
+    up_mw: float | None = None
+    down_mw: float | None = None
+    on: bool = True
+
+
+@dataclass(frozen=True)
+class Orders:
+    duties: tuple[Duty, ...] = ()
+    shares: Shares = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.duties or self.shares)
+
+    def ladder(self) -> tuple["Orders", ...]:
+        """Security comes before the plan: these, then without the limits, then without shares."""
+        unlimited = tuple(replace(duty, up_mw=None, down_mw=None) for duty in self.duties)
+        return tuple(dict.fromkeys([self, Orders(unlimited, self.shares), Orders(unlimited)]))
+
+    def apply(self, site: Site) -> Site:
+        if not self:
+            return site
+        duties, units = {d.unit: d for d in self.duties}, {u.name: u for u in site.grid.units}
+        rules = (
+            _rule(site, rule, units[rule.unit], duties[rule.unit]) if rule.unit in duties else rule
+            for rule in site.redispatch
+        )
+        return replace(site, redispatch=tuple(rules), grid=_sharing(site.grid, self.shares))
+
+
+NO_ORDERS = Orders()
+
+
+def filed_shares(grid: Grid) -> dict[str, float]:
+    """Each unit's participation as a fraction of its island's."""
+    weights = {unit.name: unit.participation * unit.in_service for unit in grid.units}
+    totals = island_totals(grid, weights)
+    return {name: weight / (totals[name] or 1.0) for name, weight in weights.items()}
+
+
+def island_totals(grid: Grid, by_unit: Mapping[str, float]) -> dict[str, float]:
+    """For each unit, the sum of these values over its island."""
+    island, totals = ac_islands(grid), defaultdict[int | None, float](float)
+    for unit in grid.units:
+        totals[island.get(unit.bus)] += by_unit.get(unit.name, 0.0)
+    return {unit.name: totals[island.get(unit.bus)] for unit in grid.units}
+
+
+def blended(site: Site, old: Shares, new: Shares, fraction: float) -> Shares:
+    filed = filed_shares(site.grid)
+    start, end = filed | dict(old), filed | dict(new)
+    return tuple(
+        (name, round(start[name] + fraction * (end[name] - start[name]), SHARE_DECIMALS))
+        for name in (rule.unit for rule in site.redispatch)
+    )
+
+
+def _sharing(grid: Grid, shares: Shares) -> Grid:
+    if not shares:
+        return grid
+    share = filed_shares(grid) | dict(shares)
+    return replace(grid, units=tuple(replace(u, participation=share[u.name]) for u in grid.units))
+
+
+def _rule(site: Site, rule: Redispatch, unit: Unit, duty: Duty) -> Redispatch:
+    """A schedule on a unit's own limit must still reach inside the optimiser's back-off."""
+    room_mw = site.back_off.power_mw + site.back_off.imbalance_mw
+    room_mw = min(room_mw, (unit.p_max_mw - unit.p_min_mw) / 4) + _LEEWAY_MW
+    up_mw = rule.up_mw if duty.up_mw is None else duty.up_mw
+    down_mw = rule.down_mw if duty.down_mw is None else duty.down_mw
+    return replace(
+        rule,
+        schedule_mw=duty.p_mw,
+        up_mw=max(up_mw, unit.p_min_mw + room_mw - duty.p_mw, _LEEWAY_MW),
+        down_mw=max(down_mw, duty.p_mw - unit.p_max_mw + room_mw, _LEEWAY_MW),
+    )

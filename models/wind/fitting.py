@@ -92,14 +92,17 @@ def _fit(sample: _Sample, valid_ms: Floats, shape: float | None) -> Fit:
     def distribution(logs: Floats) -> Weibull:
         return sample.distribution(shape or exp(logs[1]), exp(logs[0]))
 
+    def misfit(logs: Floats) -> float:
+        return -sample.log_likelihood(distribution(logs)) / len(valid_ms)
+
     free = 1 if shape else 2
     root_mean_square_ms = np.sqrt(np.average(sample.speeds_ms**2, weights=sample.counts))
     best = minimize(
-        lambda logs: -sample.log_likelihood(distribution(logs)) / len(valid_ms),
+        misfit,
         np.log([np.clip(root_mean_square_ms, *SCALES_MS), RAYLEIGH_SHAPE])[:free],
         method="Powell",
         bounds=[(log(low), log(high)) for low, high in (SCALES_MS, SHAPES)[:free]],
-        options={"xtol": 1e-8, "ftol": 1e-13},
+        tol=1e-11,
     )
     fit = distribution(best.x)
     mean_cube = (1 - fit.calm_share) * fit.scale_ms**3 * gamma(1 + 3 / fit.shape)

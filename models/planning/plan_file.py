@@ -18,6 +18,7 @@ from gridhelm.models.whole_file import write_whole
 MOST_BYTES = 8 * MEGABYTE
 _MOST_PROBLEMS = 20
 _ROUNDING_MW = 0.01
+_ROUNDING_PU = 0.001
 _ROUNDING_S = 0.001
 _CREDIBLE_PU = 0.5, 1.5
 
@@ -105,9 +106,10 @@ def _period_faults(period: Period, site: Site) -> _Faults:
     for name, load_mw in period.loads_mw.items():
         if (point := loads.get(name)) and not point.minimum <= load_mw <= point.maximum:
             yield f"loads_mw.{name}", _outside(load_mw, point.minimum, point.maximum, "MW")
-    for name, tap in period.taps.items():
-        if not _CREDIBLE_PU[0] <= tap <= _CREDIBLE_PU[1]:
-            yield f"taps.{name}", _outside(tap, *_CREDIBLE_PU, "pu")
+    for lcc in site.grid.lccs:
+        tap = period.taps.get(lcc.name, lcc.tap_min)
+        if not lcc.tap_min - _ROUNDING_PU <= tap <= lcc.tap_max + _ROUNDING_PU:
+            yield f"taps.{lcc.name}", _outside(tap, lcc.tap_min, lcc.tap_max, "pu")
 
 
 def _unknown(key: str, given: Collection[str], known: Collection[str], kind: str) -> _Faults:

@@ -5,7 +5,18 @@ from importlib import import_module
 
 from gridhelm.cli.output import print_table
 
-NAMES = ("decisions", "journal", "daemon", "scenarios", "outages", "mismatch", "pglib", "robust")
+NAMES = (
+    "decisions",
+    "journal",
+    "daemon",
+    "scenarios",
+    "outages",
+    "mismatch",
+    "pglib",
+    "admissible",
+    "robust",
+    "stochastic",
+)
 
 
 def main(names: list[str]) -> None:

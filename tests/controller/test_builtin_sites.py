@@ -16,7 +16,7 @@ from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.grid.sources import load_site
 
 
-@pytest.fixture(scope="module", params=["ieee30-mtdc5", "ieee118", "ieee118-lcc"])
+@pytest.fixture(scope="module", params=["ieee30-mtdc5", "ieee118", "ieee118-lcc", "six-bus"])
 def model(request):
     return SiteModel(load_site(request.param))
 

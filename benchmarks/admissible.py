@@ -1,0 +1,23 @@
+"""The admissible wind range of ieee118 over 24 hours, for a budget of 5 %"""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from benchmarks.measuring import Figure, limited
+from gridhelm.models.grid.sources import load_site
+from gridhelm.models.planning.admissible.widest import widest_range
+from gridhelm.models.planning.horizon import profile_horizon
+
+MOST_MINUTES = 10.0
+
+
+def run() -> Iterator[Figure]:
+    started, used = time.perf_counter(), time.process_time()
+    with ThreadPoolExecutor(1) as pool:  # one process, so that its CPU time is all there is
+        result = widest_range(profile_horizon(load_site("ieee118"), 24), 0.05, pool)
+    yield limited("wall time", (time.perf_counter() - started) / 60, "min", MOST_MINUTES)
+    yield Figure("CPU time", (time.process_time() - used) / 60, "min")
+    yield Figure("alpha", result.alpha, "")
+    yield Figure("mean error of a linear branch flow", result.linear_error.mean_flow_mw, "MW")
+    yield Figure("largest error of a linear branch flow", result.linear_error.max_flow_mw, "MW")

@@ -1,7 +1,7 @@
 """Robust plans of ieee30: their cost, and their success on normal and on real forecast errors.
 
 The real errors are RTS-GMLC's real-time wind less its day-ahead forecast, as shares of each
-plant's highest output. The first half of 2020 gives the covariance, and the second is the test.
+plant's highest output. The first quarter of 2020 gives the covariance, and the second is the test.
 """
 
 import os
@@ -19,11 +19,10 @@ from gridhelm.models.planning.robust.trials import exact_successes
 from gridhelm.models.wind.estimation import estimate_errors
 from gridhelm.models.wind.forecast_errors import site_errors
 
-TRAINING_HOURS = 182 * 24
+TRAINING_HOURS = 91 * 24
 DRAWS = 100_000
 REQUESTS = (
     Request(confidence=0.5),
-    Request(confidence=0.8),
     Request(confidence=0.9),
     Request(confidence=0.9, method=Method.CHANCE),
 )
@@ -37,11 +36,11 @@ def real_errors(site):
         np.loadtxt(folder / name, delimiter=",", skiprows=1)[:, 4 : 4 + len(names)]
         for name in ("DAY_AHEAD_wind.csv", "REAL_TIME_wind.csv")
     )
-    ratings, hourly = actual.max(axis=0), actual.reshape(len(forecast), -1, len(names)).mean(axis=1)
+    ratings, hourly = actual.max(axis=0), actual.reshape(-1, 12, len(names)).mean(axis=1)
     known = slice(TRAINING_HOURS)
     times_s = 3600.0 * np.arange(TRAINING_HOURS)
     estimate = estimate_errors(names, times_s, forecast[known], hourly[known], ratings)
-    shares = ((hourly - forecast) / ratings)[TRAINING_HOURS:]
+    shares = ((hourly - forecast[: len(hourly)]) / ratings)[TRAINING_HOURS:]
     return estimate.errors.at_site(site), shares.reshape(-1, 24, len(names))
 
 

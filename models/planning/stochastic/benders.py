@@ -49,7 +49,7 @@ class _Master:
             masses.append(np.bincount(group, block.probability))
             shares = block.probability / masses[-1][group]
             self._means.append(sparse.csr_array((shares, (group, np.arange(count)))))
-        self._cost = np.concatenate([np.zeros(problem.low.size), *masses])
+        self._cost: Floats = np.concatenate([np.zeros(problem.low.size), *masses], dtype=np.float64)
         ranges, limits = problem.first_stage_rows()
         self._rows = [ranges @ sparse.eye_array(problem.low.size, len(self._cost))]
         self._limits = [limits]

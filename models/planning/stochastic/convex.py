@@ -33,6 +33,10 @@ class Span:
 
 def solve_by_convexity(problem: TwoStage, start: Solution, gap: float, work: Work) -> Solution:
     """`start` is the solution at each block's mean wind."""
+    if problem.size == len(problem.blocks):
+        work.solves += problem.size
+        work.bounded(start.lower, start.upper)
+        return start
     cells = [[np.arange(len(block.wind))] for block in problem.blocks]
     best, merged, hurried = replace(start, upper=np.inf), start, True
     while True:
@@ -55,7 +59,10 @@ def solve_by_convexity(problem: TwoStage, start: Solution, gap: float, work: Wor
             hurried = False
             continue
         cells, merged = finer, work.run(solve_stacked, [(coarse,)])[0]
-        work.solves += sum(map(len, cells))
+        work.solves += coarse.size
+        if coarse.size == problem.size:
+            work.bounded(merged.lower, merged.upper)
+            return merged
         best = replace(best, lower=min(max(best.lower, merged.lower), best.upper))
 
 
@@ -95,7 +102,8 @@ def _enclose(
         for (e, own), cuts in zip(chosen, solve_winds(work, first_stage, requests), strict=True):
             e.add(cuts, own, negligible)
         solved += sum(map(len, winds))
-        low, high = sum(np.array([e.below, e.above]) @ e.block.probability for e in envelopes)
+        low = sum(e.below @ e.block.probability for e in envelopes)
+        high = sum(e.above @ e.block.probability for e in envelopes)
         span = Span(float(min(low, high)), float(high))
         chosen = _most_doubtful(envelopes, int(_GROWTH * solved) + 1)
         if enough(span) or not chosen:

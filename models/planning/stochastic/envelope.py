@@ -55,13 +55,13 @@ class Envelope:
         """The best mixture for one scenario is tried on all the others, where farms are few."""
         if not len(waiting):
             return
-        farms, mixer = self._winds.shape[1], highspy.Highs()
+        farms = self._winds.shape[1]
         # A column for each solved wind, and one for each farm's wind that is left unused.
         columns = np.block(
             [[self._winds.T, np.eye(farms)], [np.ones((1, len(self._costs))), np.zeros((1, farms))]]
         )
         costs = np.concatenate([self._costs, np.zeros(farms)])
-        _pose(mixer, columns, costs)
+        mixer = _mixer(columns, costs)
         targets = np.vstack([self.block.wind[waiting].T, np.ones(len(waiting))])
         while len(waiting):
             basis = _best_basis(mixer, targets[:, 0])
@@ -75,7 +75,8 @@ class Envelope:
             waiting, targets = waiting[left], targets[:, left]
 
 
-def _pose(mixer: highspy.Highs, columns: Floats, costs: Floats) -> None:
+def _mixer(columns: Floats, costs: Floats) -> highspy.Highs:
+    mixer = highspy.Highs()  # type: ignore[no-untyped-call]
     rows, count = columns.shape
     mixer.setOptionValue("output_flag", False)
     mixer.setOptionValue("presolve", "off")
@@ -84,6 +85,7 @@ def _pose(mixer: highspy.Highs, columns: Floats, costs: Floats) -> None:
     mixer.changeColsCost(count, np.arange(count, dtype=np.int32), costs)
     for row in range(rows):
         mixer.addRow(0.0, 0.0, count, np.arange(count, dtype=np.int32), columns[row])
+    return mixer
 
 
 def _best_basis(mixer: highspy.Highs, target: Floats) -> Indices:
@@ -91,5 +93,5 @@ def _best_basis(mixer: highspy.Highs, target: Floats) -> Indices:
     for row, value in enumerate(target.tolist()):
         mixer.changeRowBounds(row, value, value)
     mixer.run()
-    basic = np.array(mixer.getBasicVariables()[1], dtype=np.intp)
+    basic = np.array(mixer.getBasicVariables()[1], dtype=np.intp)  # type: ignore[attr-defined]
     return basic[basic >= 0]

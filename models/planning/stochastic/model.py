@@ -90,5 +90,4 @@ class ScenarioModel:
 
 
 def _nearest(anchors: list[Anchor], wind: Floats) -> Indices:
-    nearest: Indices = KDTree([anchor.wind for anchor in anchors]).query(wind)[1]
-    return nearest
+    return np.asarray(KDTree([anchor.wind for anchor in anchors]).query(wind)[1], dtype=np.intp)

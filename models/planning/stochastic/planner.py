@@ -1,7 +1,7 @@
 """A stochastic plan: solve the convex model, check the plan exactly, and repeat if it fails."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 from importlib.metadata import version
 
@@ -125,12 +125,12 @@ def solve(problem: TwoStage, request: Request, work: Work) -> Solution:
     if request.method is not Method.SINGLE:
         start = work.run(solve_stacked, [(problem.at_mean_wind(),)])[0]
         method = solve_by_benders if request.method is Method.BENDERS else solve_by_convexity
-        return method(problem, replace(start, upper=np.inf), request.gap, work)
+        return method(problem, start, request.gap, work)
     if (size := variables(problem)) > MOST_VARIABLES:
         cause = f"it takes up to {MOST_VARIABLES:,} variables, not {size:,}; use another method"
         raise InputError.at("the method single", cause)
     solution = work.run(solve_stacked, [(problem,)])[0]
-    work.solves += sum(len(block.wind) for block in problem.blocks)
+    work.solves += problem.size
     work.bounded(solution.lower, solution.upper)
     return solution
 

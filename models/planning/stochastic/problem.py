@@ -42,6 +42,11 @@ class TwoStage:
     ramp: Floats
     blocks: tuple[Block, ...]
 
+    @property
+    def size(self) -> int:
+        """Scenarios, counted in each period."""
+        return sum(len(block.wind) for block in self.blocks)
+
     def first_stage_rows(self) -> tuple[sparse.csr_array, Floats]:
         """G and h of G x <= h, for all periods' first stages in one vector x."""
         periods, size = self.low.shape

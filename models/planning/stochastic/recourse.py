@@ -24,6 +24,7 @@ from gridhelm.models.planning.stochastic.stages import Stages, Study
 from gridhelm.models.problems.dispatch import Dispatch
 
 _EFFORT = Effort(error_pu=3e-5, progress=1e-5, accuracy=1e-7, rounds=60, strict_rounds=8, haste=10)
+_TRIAL_EFFORT = replace(_EFFORT, progress=1e-3)  # a trial must be exact, but only nearly optimal
 _EMERGENCY = 2.0  # of the shed price
 _SQUARE_WORTH = 10.0  # per units of power that one of squared voltage or tap counts as
 _LEAST_WEIGHT = 0.02  # on false losses, which would otherwise be free where wind is curtailed
@@ -111,7 +112,7 @@ class Recourse:
         """The exact dispatch under a first stage that is held."""
         self._held.value = given
         self._following.refresh()
-        return solve(self._following, _EFFORT, self.dispatch.is_exact, start)
+        return solve(self._following, _TRIAL_EFFORT, self.dispatch.is_exact, start)
 
     def form(self, around: Linearisation) -> ConicForm:
         """The convex model: the cones, every rating, and the tangents at one exact dispatch.

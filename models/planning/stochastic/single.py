@@ -15,7 +15,7 @@ def variables(problem: TwoStage) -> int:
 
 def solve_stacked(problem: TwoStage) -> Solution:
     # Weights near one keep Clarabel's tolerances as meaningful as for one scenario.
-    scale = sum(len(block.wind) for block in problem.blocks) / len(problem.low)
+    scale = problem.size / len(problem.low)
     answer = usable(_stacked(problem, scale).solve(np.zeros(0)), "the scenarios together")
     lower = min(answer.bound, answer.value)
     return Solution(problem.first_stage(answer), lower / scale, answer.value / scale)

@@ -187,12 +187,12 @@ def _print(result: "StochasticPlan") -> None:
         wind_mw = (sum(farm.forecast_mw for farm in p.wind.values()) for p in shown)
         rows.append(["mean wind", *(f"{mw:.1f}" for mw in wind_mw)])
         print_table("Schedule in MW", ["unit", *(f"{p.start:%d %b %H:%M}" for p in shown)], rows)
+    least, most = result.vss_bounds
     shed_mw = max(case.shed_mw or 0.0 for case in check.cases)
     click.echo(
         f"\nExpected cost over {result.scenarios:,} scenarios: {result.lower_bound:,.2f} to "
         f"{result.upper_bound:,.2f} (gap {100 * result.gap:.2g} %, {result.solves:,} solves)\n"
-        f"Value of the stochastic solution: {result.vss:,.2f}, as the plan for the mean wind "
-        f"costs {result.mean_wind_plan_cost:,.2f}\n"
+        f"Value of the stochastic solution: {result.vss:,.2f} ({least:,.2f} to {most:,.2f})\n"
         f"Exact check: {check.passed} of {check.checked} cases pass, "
         f"with at most {shed_mw:.1f} MW of load shed\n"
         + (f"{result.status}: {result.reason}" if result.reason else result.status)

@@ -21,6 +21,7 @@ COMMANDS = (
     "margin",
     "opf",
     "tradeoff",
+    "plan",
     "scenarios",
 )
 BAD_INPUT = 2

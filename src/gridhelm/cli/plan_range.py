@@ -83,7 +83,7 @@ def _print(result: "RangeResult") -> None:
     if error := result.linear_error:
         click.echo(
             f"The linear model's branch flows are out by {error.mean_flow_mw:.2f} MW on average "
-            f"and {error.max_flow_mw:.2f} MW at most, its voltages by {error.max_voltage_pu:.4f} pu."
+            f"and {error.max_flow_mw:.2f} MW at most; voltages by {error.max_voltage_pu:.4f} pu."
         )
 
 

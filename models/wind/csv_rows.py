@@ -13,6 +13,7 @@ MAX_BYTES = 50 * MEGABYTE
 
 _NO_VALUE = frozenset(["", "-", "nan", "na", "n/a", "#n/a", "null", "none"])
 _NUMBER = re.compile(r"[+-]?(?:\d++(?:[.,]\d*+)?|[.,]\d++)(?:e[+-]?\d++)?", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -22,6 +23,7 @@ class CsvRows:
     path: Path
     header: Row
     body: list[Row]
+    delimiter: str
     _decimal_mark: str = ""
 
     def number(self, row: Row, column: int) -> float:
@@ -31,6 +33,8 @@ class CsvRows:
             return nan
         if not is_number(cell) or isinf(value := float(cell.replace(",", "."))):
             raise self.error(row, column, "is not a plain number")
+        if self.delimiter == "," and _THOUSANDS.fullmatch(cell):
+            raise self.error(row, column, "may have a thousands separator; write it without")
         if mark := "," * ("," in cell) + "." * ("." in cell):
             # With both marks in one file, one of them may be a thousands separator.
             self._decimal_mark = self._decimal_mark or mark
@@ -73,7 +77,7 @@ def read_rows(path: Path) -> CsvRows:
             cause = f"the row has {len(cells)} cells, but the header has {len(header[1])}"
             raise InputError.at(f"{path}, line {line}", cause)
         cells += [""] * (len(header[1]) - len(cells))
-    return CsvRows(path, header, body)
+    return CsvRows(path, header, body, delimiter)
 
 
 def _is_header(cells: list[str]) -> bool:

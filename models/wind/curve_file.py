@@ -13,7 +13,7 @@ from gridhelm.models.wind.power_curve import PowerCurve
 
 UNITS_PER_MW = {"W": 1e6, "kW": 1e3, "MW": 1.0}
 _TURBINE_MW = 0.05, 30.0  # under a factor of 1,000 apart, so at most one unit fits
-_UNIT = re.compile(r"(?<![a-z])[km]?w(?![a-z])", re.IGNORECASE)
+_UNIT = re.compile(r"(?<![a-z])(?:[km] ?)?w(?![a-z])", re.IGNORECASE)
 _OTHER_SPEED_UNIT = re.compile(r"km/?h|mph|knot|(?<![a-z])k(?:n|ts?)(?![a-z])", re.IGNORECASE)
 
 _Points = list[tuple[float, float]]
@@ -43,7 +43,7 @@ def read_curve(path: Path, turbine: str | None = None, unit: str | None = None) 
         raise InputError.at(path, f"needs speeds from 0 to {MAX_WIND_MS:g} m/s, and some power")
     if twice := [speed_ms for speed_ms in speeds_ms if speeds_ms.count(speed_ms) > 1]:
         raise InputError.at(path, f"there are two powers at {twice[0]:g} m/s")
-    named = [found.lower() for found in _UNIT.findall(heading)]
+    named = [found.lower().replace(" ", "") for found in _UNIT.findall(heading)]
     stated = unit or next((name for name in UNITS_PER_MW if name.lower() in named), None)
     unit = stated or _likely_unit(max(powers), path)
     # A measured curve dips below zero where the idling turbine supplies itself.

@@ -62,6 +62,7 @@ def test_fit_gives_keys_and_a_plot(tmp_path):
     [
         "Wind Speed [m/s],Power [kW],Cp [-],,\n4,0,0,,\n14,2000,.4,,\n25,2000,.1,,",
         "P (MW);wind_speed\n2,0;25\n0;4\n2;14",
+        "Wind Speed,Power k W\n4,0\n14,2000\n25,2000",
         "wind_speed,value\n4,-900\n14,2e6\n25,2e6",
         "turbine_type,4,9,14,25,26\nA,0,,2000000,2000000,",
     ],
@@ -85,6 +86,11 @@ def test_published_curves(reference_data, name, options, rating_mw, rated_ms):
     curve = read_curve(reference_data / f"telemetry/power_curves/{name}.csv", *options).curve
     assert max(curve.powers_mw) == pytest.approx(rating_mw, rel=0.002)
     assert curve.working_speeds_ms() == pytest.approx((3, rated_ms, 25), abs=0.01)
+
+
+def test_a_thousands_separator_is_not_taken_for_a_decimal_comma(tmp_path):
+    path = written(tmp_path, 'speed,kW\n4,900\n14,"2,000"')
+    assert "line 3, column 'kW'" in run("curve", path, status=2).stderr
 
 
 def test_a_curve_can_be_pasted_and_drawn(tmp_path):

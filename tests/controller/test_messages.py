@@ -32,6 +32,7 @@ SETPOINTS = {
     "reason": "",
     "substituted": ["wf1.available_mw"],
     "setpoints": {"wf1": {"limit_mw": 60.0}},
+    "participation": {"g1": 0.25},
 }
 
 

@@ -2,9 +2,19 @@
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.vstack import vstack
+from cvxpy.atoms.max import max as largest
+from cvxpy.atoms.sum_squares import sum_squares
 
 from gridhelm.models.arrays import Floats
-from gridhelm.models.conic.units import _cost_and_slope, _is_convex, _segments, _typical_price
+from gridhelm.models.conic.parts import times, total
+from gridhelm.models.conic.units import (
+    Priced,
+    _cost_and_slope,
+    _is_convex,
+    _segments,
+    _typical_price,
+)
 from gridhelm.models.errors import InputError
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.elements import Cost
@@ -42,16 +52,17 @@ class Costs:
         """Of DC units and links."""
         grid, ends = self._network.grid, self._network.sources.link_ends
         powers = np.concatenate([state.dc_unit_p, -state.p[ends][::2]]) * self._base
-        pairs = zip((*grid.dc_units, *grid.links), powers, strict=True)
+        devices: list[Priced] = [*grid.dc_units, *grid.links]
+        pairs = zip(devices, powers, strict=True)
         return float(sum(_cost_and_slope(device, mw)[0] for device, mw in pairs))
 
     def change(self, p: Floats, step: cp.Expression) -> cp.Expression:
         """Of all periods, but for a constant. Both arguments have a row for each period."""
         slope = self._linear + 2 * self.square * p
-        total: cp.Expression = cp.sum(cp.multiply(slope, step))
-        total += cp.sum_squares(cp.multiply(np.tile(np.sqrt(self.square), (len(p), 1)), step))
+        change: cp.Expression = total(times(slope, step))
+        change += sum_squares(times(np.tile(np.sqrt(self.square), (len(p), 1)), step))
         for k, (intercepts, slopes) in self._lines.items():
             mw = (p[:, k] + step[:, k]) * self._base
             lines = [a + b * mw for a, b in zip(intercepts, slopes, strict=True)]
-            total += cp.sum(cp.max(cp.vstack(lines), axis=0))
-        return total
+            change += total(largest(vstack(lines), axis=0))
+        return change

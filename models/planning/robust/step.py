@@ -9,10 +9,14 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.reshape import reshape
+from cvxpy.atoms.affine.vstack import vstack
+from cvxpy.atoms.quad_form import quad_form
 from scipy import sparse
 
 from gridhelm.models.arrays import Floats, Mask
 from gridhelm.models.conic.controls import VAC
+from gridhelm.models.conic.parts import times, total
 from gridhelm.models.planning.robust.ellipsoid import Ellipsoid
 from gridhelm.models.planning.robust.exposure import Exposure
 from gridhelm.models.planning.robust.response import Response
@@ -24,6 +28,7 @@ _SLACK_PRICE = 1e3  # the objective is in units of the typical price
 _WIND_PRICE = 1e-4  # prefers wind to a unit that costs nothing
 _VOLTAGE_STIFFNESS = 100.0
 _MOST_SOLVES = 3
+_AFTER_COLLAPSE = 0.7  # of `passed`, where the exact flow found no state at some worst point
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +75,7 @@ class StepProblem:
         """Limits that the step would break join `watched`."""
         study, periods = self._study, len(self._responses)
         flat = cp.Variable(periods * self._width)
-        z = cp.reshape(flat, (periods, self._width), order="C")
+        z = reshape(flat, (periods, self._width), order="C")
         objective, rules = self._objective(flat, z, damping), self._rules(z, optimise_factors)
         for _ in range(_MOST_SOLVES):
             slack, cones = self._watched_cones(flat, watched)
@@ -124,8 +129,8 @@ class StepProblem:
     def _shortened(self, basis: Floats) -> Floats:
         """R with |R w| = radius |basis' w|, so that a cone's size does not grow with the farms."""
         size = len(self._study.islands) + 1
-        short = np.linalg.qr(basis.transpose(0, 2, 1), mode="r")
-        padded = np.pad(short, ((0, 0), (0, max(size, 2) - short.shape[1]), (0, 0)))
+        short = np.linalg.qr(basis.transpose(0, 2, 1)).R
+        padded: Floats = np.pad(short, ((0, 0), (0, max(size, 2) - short.shape[1]), (0, 0)))
         return self._errors.radius * padded
 
     def _watched_cones(
@@ -140,51 +145,54 @@ class StepProblem:
             placed = [
                 _placed(b, c.start, flat.size) for b, c in zip(blocks, self._cones, strict=True)
             ]
-            return cp.Constant(sparse.vstack(placed, format="csr")) @ flat
+            rows: cp.Expression = cp.Constant(sparse.vstack(placed, format="csr")) @ flat
+            return rows
 
         slack = cp.Variable(len(constant), nonneg=True)
         left = slack - constant - product([cones.linear[rows] for cones, rows in pairs])
         if not (self._errors.radius and self._errors.covariance.any()):
-            return cp.sum(slack), [left >= 0]
+            return total(slack), [left >= 0]
         count = self._cones[0].parts.shape[1]
         parts = [product([cones.parts[rows, k] for cones, rows in pairs]) for k in range(count)]
-        return cp.sum(slack), [cp.SOC(left, cp.vstack(parts), axis=0)]
+        return total(slack), [cp.SOC(left, vstack(parts), axis=0)]
 
     def _rules(self, z: cp.Expression, optimise_factors: bool) -> list[cp.Constraint]:
-        study, responses = self._study, self._responses
-        now = np.array([study.chosen(response.state.settings) for response in responses])
-        setpoints, passed, takes = (
-            now + z[:, : self._passed],
-            z[:, [self._passed]],
-            z[:, self._takes],
-        )
+        study, steps = self._study, z[:, : self._passed]
+        now = np.array([study.chosen(response.state.settings) for response in self._responses])
+        setpoints, passed = now + steps, z[:, [self._passed]]
         low, high = np.tile(study.low, (len(now), 1)), np.tile(study.high, (len(now), 1))
         low[:, study.farm_columns] = np.minimum(low[:, study.farm_columns], study.forecast)
-        balance = sparse.block_diag([response.slopes.imbalance for response in responses])
-        reach = np.array([self._errors.reach(t) for t in range(len(now))])
-        drop = np.minimum(reach, study.forecast)
-        at_least_wind = setpoints[:, study.farm_columns] - cp.multiply(drop, passed)
-        most = np.array(
-            [
-                0.7 * r.policy.passed if e.collapses else 1.0
-                for r, e in zip(responses, self._exposures, strict=False)
-            ]
-        )
-        rules = [
+        return [
             setpoints[np.isfinite(low)] >= low[np.isfinite(low)],
             setpoints[np.isfinite(high)] <= high[np.isfinite(high)],
-            cp.Constant(balance) @ cp.vec(z[:, : self._passed], order="C") == 0,
-            at_least_wind >= 0,
-            at_least_wind <= study.forecast - drop,
+            *(r.slopes.imbalance @ steps[t] == 0 for t, r in enumerate(self._responses)),
+            *self._farm_rules(setpoints[:, study.farm_columns], passed),
+            *self._factor_rules(z[:, self._takes], passed, optimise_factors),
         ]
-        if reach.any():
-            rules += [passed >= _LEAST_PASSED, passed[:, 0] <= most.clip(2 * _LEAST_PASSED)]
-        else:
-            rules.append(passed == 1)
-        if not optimise_factors:
-            return [*rules, takes == passed @ study.fixed_factors()[None, study.commanded]]
+
+    def _farm_rules(self, output: cp.Expression, passed: cp.Expression) -> list[cp.Constraint]:
+        """In its least wind a farm gives no more than there is, and no less than nothing."""
+        forecast = self._study.forecast
+        reach = np.array([self._errors.reach(t) for t in range(len(forecast))])
+        drop = np.minimum(reach, forecast)
+        least = output - times(drop, passed)
+        rules = [least >= 0, least <= forecast - drop]
+        if not reach.any():
+            return [*rules, passed == 1]
+        most = [
+            max(_AFTER_COLLAPSE * r.policy.passed, 2 * _LEAST_PASSED) if e.collapses else 1.0
+            for r, e in zip(self._responses, self._exposures, strict=False)
+        ]
+        return [*rules, passed >= _LEAST_PASSED, passed[:, 0] <= np.array(most)]
+
+    def _factor_rules(
+        self, takes: cp.Expression, passed: cp.Expression, optimise: bool
+    ) -> list[cp.Constraint]:
+        study = self._study
+        if not optimise:
+            return [takes == passed @ study.fixed_factors()[None, study.commanded]]
         members = study.members[:, study.commanded].astype(float)
-        rules += [takes >= 0, takes @ members.T == passed @ np.ones((1, len(members)))]
+        rules = [takes >= 0, takes @ members.T == passed @ np.ones((1, len(members)))]
         idle = np.flatnonzero(~members.any(axis=0))
         return [*rules, takes[:, idle] == 0] if len(idle) else rules
 
@@ -197,11 +205,8 @@ class StepProblem:
         )
         blocks, linear = [], np.zeros((len(self._responses), self._width))
         for t, response in enumerate(self._responses):
-            block, policy, losses = (
-                np.diag(damping * stiffness),
-                response.policy,
-                response.slopes.losses,
-            )
+            policy, losses = response.policy, response.slopes.losses
+            block = np.diag(damping * stiffness)
             block[: self._passed, : self._passed] += losses.T @ losses
             weight = variance_cost(response, self._errors, t)[study.commanded]
             block[self._takes, self._takes] += weight / costs.price
@@ -212,9 +217,10 @@ class StepProblem:
             linear[t, self._passed :] = -2 * damping * last
         p = np.array([r.state.p[study.network.sources.units] for r in self._responses])
         unit_steps = z[:, study.unit_columns] @ np.eye(p.shape[1])[study.commanded]
-        curvature = cp.quad_form(flat, sparse.block_diag(blocks, format="csc"), assume_PSD=True)
+        curvature = quad_form(flat, sparse.block_diag(blocks, format="csc"), assume_PSD=True)
         objective: cp.Expression = curvature + linear.ravel() @ flat
-        return objective + costs.change(p, unit_steps) / costs.price
+        objective += costs.change(p, unit_steps) / costs.price
+        return objective
 
 
 def variance_cost(response: Response, errors: Ellipsoid, period: int) -> Floats:
@@ -235,7 +241,7 @@ def _solve(problem: cp.Problem) -> None:
         with warnings.catch_warnings():
             # The exact flow judges every step, so a rough one does no harm.
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(
+            problem.solve(  # type: ignore[no-untyped-call]
                 cp.CLARABEL,
                 canon_backend="SCIPY",
                 tol_gap_abs=1e-6,

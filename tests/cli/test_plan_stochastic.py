@@ -30,7 +30,9 @@ def test_workers_give_the_serial_plan(tmp_path):
 
 def test_a_forecast_sets_the_wind(tmp_path):
     forecast = tmp_path / "forecast.csv"
-    forecast.write_text("time,wf1.available_mw,wf2.available_mw\n2026-03-01T00:00:00Z,40,70\n")
+    forecast.write_text(
+        "time,wf1.available_mw,wf2.available_mw,load.total_mw\n2026-03-01T00:00:00Z,40,70,280\n"
+    )
     text = run("--serial", "--forecast", forecast).stdout
     wind_mw = float(text.split("mean wind")[1].split()[0])
     assert wind_mw == pytest.approx(110, abs=8)

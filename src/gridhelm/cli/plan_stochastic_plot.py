@@ -49,8 +49,10 @@ def _bounds(axes: Axes, result: StochasticPlan) -> None:
     axes.plot(rounds, lower, "o-", label="lower bound")
     axes.axhline(result.mean_wind_plan_cost, color="0.4", linestyle="--", label="mean-wind plan")
     axes.set(title="Bounds", xlabel="Round", ylabel="Expected cost")
+    if 0 < 10 * lower[0] < max(upper[0], result.mean_wind_plan_cost):
+        axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend(frameon=False)
+    axes.legend()
 
 
 def _check(axes: Axes, result: StochasticPlan) -> None:

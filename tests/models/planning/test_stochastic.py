@@ -78,8 +78,10 @@ def test_the_convex_cost_is_near_the_exact_one():
 
 
 def test_a_plan_that_leaves_a_surplus_fails_the_exact_check():
-    model, problem, _ = modelled(10)
-    assert all("must be left" in check.trial.fault for check in model.check(problem.high, 1))
+    site = planning(load_profile=(0.6,), wind_profile=(1.0,))
+    model = ScenarioModel(Study(site), profile_horizon(site), sampled(site, 1), Work())
+    checks = model.check(model.problem().high, 1)
+    assert ["must be left" in check.trial.fault for check in checks] == [True, True]
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)

@@ -19,7 +19,8 @@ from gridhelm.models.planning.admissible.switchable import CommittedFlow, open_d
 # The exact dispatch can trim the units' active power, but neither their limits nor the wind.
 _HARD_WEIGHT = 100.0
 _REACTIVE_SHARE = 0.95  # of a unit's Q range, as the planes fall short of the reactive losses
-_FACET_TOLERANCE = 1e-5
+_TIE_BREAK = 1e-3
+_FACET_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,10 @@ class LinearModel:
         )
         self.program = PlanarProgram(Problem(problem.objective, problem.rules, arguments))
         self._bounds: dict[int, tuple[Floats, Floats]] = {}
+
+    def costs(self, planes: Planes) -> Floats:
+        """The mismatch, and a trace of the apparent losses to decide between equal states."""
+        return self.program.costs + _TIE_BREAK * planes.apparent_loss
 
     def block(self, planes: Planes, period: int) -> Block:
         rows = sparse.vstack([self.program.rules()[0], planes.tangents[:, :-1]], format="csr")
@@ -100,6 +105,7 @@ class Subproblem:
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # Devex restarts for free
+        highs.setOptionValue("ipm_iteration_limit", 100)
         everything = np.full(len(costs), np.inf)
         highs.addVars(len(costs), -everything, everything)
         highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
@@ -127,11 +133,15 @@ class Subproblem:
         return None
 
     def _run(self) -> bool:
-        for _ in range(2):
-            self._highs.run()
-            if self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        """The simplex method can stall on these degenerate programs; then it starts afresh."""
+        highs = self._highs
+        highs.setOptionValue("simplex_iteration_limit", highs.getNumRow())
+        for solver in ("simplex", "ipm"):
+            highs.setOptionValue("solver", solver)
+            highs.run()
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 return True
-            self._highs.clearSolver()
+            highs.clearSolver()
         return False
 
     def _enter(self, facets: Indices) -> None:

@@ -120,7 +120,7 @@ class Direct:
         models = models_of(study.horizon)
         self._study, self._planes = study, models.planes(reference)
         self._blocks = [models.linear.block(self._planes, t) for t in range(len(study))]
-        self._costs = models.linear.program.costs
+        self._costs = models.linear.costs(self._planes)
         self.cuts = np.zeros((0, 0))
 
     def solve(self, terms: Terms, goal: Goal, band: float) -> Draft | None:

@@ -57,7 +57,8 @@ def mismatches(
 ) -> list[tuple[float, Floats] | None]:
     """Each state's mismatch and its slope; None if no output of the units would mend it."""
     models = models_of(horizon)
-    problem = Subproblem(models.linear, models.planes(reference), models.linear.program.costs)
+    linear, planes = models.linear, models.planes(reference)
+    problem = Subproblem(linear, planes, linear.costs(planes))
     answers = (problem.solve(*state) for state in states)
     return [answer[:2] if answer else None for answer in answers]
 

@@ -19,7 +19,7 @@ def plot_range(plan: Plan, alpha: float, path: Path) -> None:
     )
     wind.stairs(high, hours, baseline=low, fill=True, alpha=0.25, label="Admissible range")
     wind.stairs(forecast, hours, baseline=None, color="C0", linewidth=2, label="Forecast")
-    wind.set(xlim=(0, hours[-1]), ylim=(0, 1.1 * max(high)))
+    wind.set(xlim=(0, hours[-1]), ylim=(0, 1.1 * max(high)), axisbelow=True)
     wind.legend(loc="lower right", frameon=False, ncols=2)
 
     height = float(np.clip(0.18 * len(names), 0.8, 8.0))

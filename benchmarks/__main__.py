@@ -9,6 +9,7 @@ NAMES = (
     "decisions",
     "journal",
     "daemon",
+    "replay",
     "scenarios",
     "outages",
     "mismatch",

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from math import inf
 
+from gridhelm.controller.alarms import AlarmName, Condition
+from gridhelm.controller.conditions import conditions_of
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Decision, Snapshot
 from gridhelm.controller.messages import Telemetry
@@ -107,9 +109,12 @@ class Loopback:
 
     def _control(self, since_s: float) -> Control:
         if self.in_force is None or not self._is_valid(self.in_force):
-            return LOCAL_CONTROL
+            expired = Condition(AlarmName.SETPOINTS_EXPIRED, LOCAL_CONTROL.reason)
+            return replace(LOCAL_CONTROL, conditions=(expired,))
         decision, newest_s = self.in_force.decision, self.in_force.snapshot.newest_s
         # Stamps are in whole microseconds.
         informed = (-inf if newest_s is None else newest_s) > since_s - self.period_s / 2
         verified = informed and decision.variant.switched == self.plant.switched
-        return Control(decision.mode.value, decision.verified and verified, decision.reason)
+        verified &= decision.verified
+        conditions = tuple(conditions_of(self.plant.site, decision, self.in_force.snapshot.stale))
+        return Control(decision.mode.value, verified, decision.reason, conditions)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from math import inf
 
+from gridhelm.controller.conditions import conditions_of
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Mode, Snapshot
 from gridhelm.lookup.ahead import Screen
@@ -172,7 +173,8 @@ class _ExactLoop:
             turns_safe = outlasts_hold and decision.mode is Mode.HOLD and not decision.verified
             if decision.settled and not turns_safe:
                 break
-        return Control(decision.mode.value, decision.verified, decision.reason)
+        conditions = tuple(conditions_of(plant.site, decision, stale))
+        return Control(decision.mode.value, decision.verified, decision.reason, conditions)
 
 
 def _stale_points(site: Site, age_s: Floats | None, duration_s: float) -> tuple[str, ...]:

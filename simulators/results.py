@@ -1,7 +1,9 @@
 """What the plant finds at each step, and the totals of a run."""
 
 from dataclasses import dataclass, field
+from math import nan
 
+from gridhelm.controller.alarms import Condition
 from gridhelm.controller.decision import Mode
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.state import FlowState
@@ -17,6 +19,7 @@ class Control:
     mode: str
     verified: bool
     reason: str = ""
+    conditions: tuple[Condition, ...] = ()  # what would raise alarms; known only in replay
 
 
 LOCAL_CONTROL = Control("local", False, "no valid setpoints")
@@ -45,6 +48,18 @@ class StepResult:
     @property
     def violation(self) -> bool:
         return self.control.verified and bool(self.breach)
+
+    @property
+    def delivered_mw(self) -> float:
+        return self.available_mw - self.curtailed_mw
+
+    @property
+    def voltage_range_pu(self) -> tuple[float, float, float, float]:
+        """The lowest and highest AC voltage, then the same for DC; NaN where there is none."""
+        if self.state is None:
+            return nan, nan, nan, nan
+        ac, dc = self.state.vm.tolist(), self.state.vdc.tolist()
+        return min(ac), max(ac), min(dc, default=nan), max(dc, default=nan)
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -96,3 +111,9 @@ class Summary:
             )
             violations_first = sorted([*self.findings, finding], key=lambda f: not f.verified)
             self.findings = violations_first[:MOST_EXAMPLES]
+
+
+def duration(hours: float) -> str:
+    if hours >= 1:
+        return f"{hours:,.1f} h"
+    return f"{hours * 60:.0f} min" if hours * 60 >= 2 else f"{hours * 3600:.3g} s"

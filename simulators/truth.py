@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.limits import Tolerance
 from gridhelm.models.flow.monitors import Monitors
+from gridhelm.models.flow.security import SecurityCheck
 from gridhelm.models.flow.site_check import SiteCheck
 from gridhelm.models.grid.elements import Grid
+from gridhelm.models.grid.network import Settings
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.grid.variant import SWITCHABLE, Variant
@@ -23,7 +26,7 @@ class Truth:
     def __init__(self, site: Site, switched: frozenset[str], tolerance: Tolerance) -> None:
         self.model = model = SiteModel(Variant(switched).apply(site))
         self.check, self.monitors = SiteCheck(model, tolerance=tolerance), Monitors(model)
-        self._served = np.ones(len(site.inputs))
+        self._served, self._tolerance = np.ones(len(site.inputs)), tolerance
         if not switched:
             return
         groups = {group.name: group.buses for group in site.load_groups}
@@ -37,6 +40,18 @@ class Truth:
     def served(self, inputs: Floats) -> Floats:
         """The load of a dead bus is lost, and so is the power of a dead unit."""
         return inputs * self._served
+
+    def keeps(self, settings: Settings, margin: float) -> bool:
+        """Whether this topology has that margin. Asking does not disturb the judge's warm start."""
+        self._probe.margin = margin
+        return self._probe.check(settings).secure
+
+    @cached_property
+    def _probe(self) -> SecurityCheck:
+        rated = self.model.site.ratings_under_stress
+        return SecurityCheck(
+            self.model.network, 0.0, ratings_under_stress=rated, tolerance=self._tolerance
+        )
 
 
 def _load_mw(grid: Grid, buses: tuple[int, ...]) -> float:

@@ -1,20 +1,27 @@
 """`gridhelm replay`: recorded telemetry through the control core and the plant."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
-from gridhelm.cli.output import json_option, print_warnings
-from gridhelm.cli.runs import events_option, report_and_exit
+from gridhelm.cli.output import json_option
+from gridhelm.cli.runs import events_option
 from gridhelm.cli.table import forecast_option, plan_option, state_option
+
+_PATH = click.Path(path_type=Path)
 
 
 @click.command()
 @click.argument("source", metavar="SITE")
-@click.argument(
-    "files", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path)
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=_PATH)
+@click.option(
+    "--compare", is_flag=True, help="Also run with fixed setpoints, and with the nearest row."
 )
+@click.option(
+    "--report", type=_PATH, metavar="OUT.html", help="Write a page of charts; implies --compare."
+)
+@click.option("--csv", "csv_file", type=_PATH, metavar="OUT.csv", help="Write each step's results.")
 @state_option
 @forecast_option
 @plan_option
@@ -24,6 +31,9 @@ from gridhelm.cli.table import forecast_option, plan_option, state_option
 def replay(
     source: str,
     files: tuple[Path, ...],
+    compare: bool,
+    report: Path | None,
+    csv_file: Path | None,
     state: Path | None,
     forecast: Path | None,
     plan_file: Path | None,
@@ -40,19 +50,10 @@ def replay(
     any comes out differently.
     """
     from gridhelm.cli.journal_replay import replay_journals
-    from gridhelm.cli.progress import built_library, built_table, progress_bar
+    from gridhelm.cli.recording_replay import Request, replay_recording
     from gridhelm.controller.journal.schema import is_sqlite
-    from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
-    from gridhelm.models.planning.plan_file import read_plan
-    from gridhelm.simulators.event_file import read_events
-    from gridhelm.simulators.events import Switching
-    from gridhelm.simulators.forecaster import read_forecast
-    from gridhelm.simulators.plant import Plant
-    from gridhelm.simulators.recording import read_recording
-    from gridhelm.simulators.replay import Adherence, Solves
-    from gridhelm.simulators.replay import replay as replayed
-    from gridhelm.simulators.steps import held_steps
+    from gridhelm.simulators.report.outputs import check_outputs
 
     if forecast and no_table:
         raise click.UsageError(
@@ -60,45 +61,32 @@ def replay(
         )
     site = load_site(source)
     if any(map(is_sqlite, files)):
-        if forecast or no_table or events_file or plan_file:
-            raise click.UsageError(
-                "a journal is replayed as it ran: drop --forecast, --plan, --events and --no-table"
-            )
+        _refuse_options_but("state", "as_json")
         replay_journals(site, files, as_json=as_json)
-    # A first pass finds any fault in the files before the long work starts.
-    outlook = read_forecast(site, forecast, _warn) if forecast else None
-    plan, adherence = read_plan(plan_file, site) if plan_file else None, Adherence()
-    plant = Plant(site, events=read_events(site, events_file) if events_file else ())
-    rows, foreseen, switches = 0, False, plant.timeline.has(Switching)
-    for reading in read_recording(site, files, _warn):
-        rows += 1
-        switches |= any(differs for _, differs in reading.switched)
-        foreseen |= outlook is None or bool(
-            outlook.times_s[0] <= reading.time_s <= outlook.times_s[-1]
-        )
-    if not foreseen:
-        _warn(f"{forecast}: the forecast covers no time of the recording")
-    folder, solves = state or default_folder(site), Solves()
-    table = None if no_table else built_table(site, folder)
-    outages = built_library(site, folder).outage_tables if switches and not no_table else None
-    steps = held_steps(site, read_recording(site, files))
-    with progress_bar("Replaying", rows) as show:
-        for _ in replayed(
-            plant,
-            steps,
-            table,
-            outage_tables=outages,
-            forecast=outlook,
-            solves=solves,
-            plan=plan,
-            adherence=adherence,
-        ):
-            show(plant.summary.steps, rows)
-    if plan and not adherence.planned_steps:
-        _warn(f"{plan_file}: the plan covers no time of the recording")
-    counts = asdict(solves) | (asdict(adherence) if plan else {})
-    report_and_exit(plant.summary, as_json=as_json, solves=counts)
+    read = [Path(source), *files, forecast, plan_file, events_file]
+    check_outputs(filter(None, [report, csv_file]), filter(None, read))
+    request = Request(
+        files=files,
+        state=state,
+        forecast=forecast,
+        plan=plan_file,
+        events=events_file,
+        no_table=no_table,
+        compare=compare,
+        report=report,
+        csv=csv_file,
+    )
+    replay_recording(site, request, as_json=as_json)
 
 
-def _warn(text: str) -> None:
-    print_warnings([text])
+def _refuse_options_but(*allowed: str) -> None:
+    context = click.get_current_context()
+    given = [
+        option.opts[0]
+        for option in context.command.params
+        if isinstance(option, click.Option)
+        and option.name not in allowed
+        and context.get_parameter_source(option.name or "") is ParameterSource.COMMANDLINE
+    ]
+    if given:
+        raise click.UsageError(f"a journal is replayed as it ran: drop {', '.join(given)}")

@@ -2,7 +2,7 @@
 
 import math
 import signal
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,8 @@ import click
 from gridhelm.cli.output import print_json
 
 if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
     from gridhelm.simulators.results import Summary
 
 SLOWEST, FASTEST = 0.001, 1e6
@@ -86,20 +88,21 @@ def report_and_exit(
     *,
     as_json: bool,
     messages: Mapping[str, int] | None = None,
-    solves: Mapping[str, int] | None = None,
     failed: bool = False,
 ) -> None:
     """Print the plant's own count. A violation is a failed check."""
     if as_json:
-        result = {
-            key: round(value, 9) if isinstance(value, float) else value
-            for key, value in asdict(summary).items()
-        }
-        result |= solves or {}
-        print_json(result | ({"setpoint_messages": dict(messages)} if messages else {}))
+        print_json(as_keys(summary) | ({"setpoint_messages": dict(messages)} if messages else {}))
     else:
-        _print_summary(summary, messages, solves)
+        counts = ", ".join(f"{count:,} {what}" for what, count in (messages or {}).items())
+        more = [("Setpoint messages", counts)] if counts else []
+        print_summary(summary, summary_lines(summary, more))
     raise SystemExit(1 if failed or summary.violations else 0)
+
+
+def as_keys(record: "DataclassInstance") -> dict[str, object]:
+    """For the JSON result, without the last digits' noise."""
+    return {k: round(v, 9) if isinstance(v, float) else v for k, v in asdict(record).items()}
 
 
 def totals(summary: "Summary") -> list[tuple[str, str]]:
@@ -124,33 +127,20 @@ def totals(summary: "Summary") -> list[tuple[str, str]]:
     ]
 
 
-def duration(hours: float) -> str:
-    if hours >= 1:
-        return f"{hours:,.1f} h"
-    return f"{hours * 60:.0f} min" if hours * 60 >= 2 else f"{hours * 3600:.0f} s"
+def summary_lines(summary: "Summary", more: Sequence[tuple[str, str]]) -> list[tuple[str, str]]:
+    """The totals, with what else a finished run has to say."""
+    from gridhelm.simulators.results import duration
 
-
-def _of(part: float, whole: float) -> str:
-    return f" ({100 * part / whole:.1f} %)" if whole else ""
-
-
-def _print_summary(
-    summary: "Summary", messages: Mapping[str, int] | None, solves: Mapping[str, int] | None
-) -> None:
     lines = totals(summary)
     if summary.gap_hours:
         lines.append(("Gaps", f"{duration(summary.gap_hours)} without rows, not counted above"))
-    if solves:
-        ahead, missed = solves["rows_solved_ahead"], solves["re_solves"]
-        lines.append(("Solves", f"{ahead:,} ahead of time, {missed:,} on the spot"))
-    if solves and "planned_steps" in solves:
-        outside, eased = solves["steps_outside_wind_range"], solves["steps_with_plan_eased"]
-        text = f"{outside:,} with wind outside its range, {eased:,} with it eased"
-        lines.append(("Plan", f"{solves['planned_steps']:,} steps in it, {text}"))
-    if messages:
-        counts = ", ".join(f"{count:,} {what}" for what, count in messages.items())
-        lines.append(("Setpoint messages", counts))
-    lines.append(("Tolerance", f"{summary.tolerance_pu:.2g} pu, {summary.tolerance_mw:.2g} MW"))
+    tolerance = f"{summary.tolerance_pu:.2g} pu, {summary.tolerance_mw:.2g} MW"
+    return [*lines, *more, ("Tolerance", tolerance)]
+
+
+def print_summary(summary: "Summary", lines: Sequence[tuple[str, str]]) -> None:
+    from gridhelm.simulators.results import duration
+
     click.secho(
         f"{summary.site}: {summary.steps:,} steps over {duration(summary.hours)}", bold=True
     )
@@ -161,3 +151,7 @@ def _print_summary(
     for finding in summary.findings:
         standing = "VERIFIED" if finding.verified else "not verified"
         click.echo(f"  step {finding.step} ({finding.mode}, {standing}): {finding.cause}")
+
+
+def _of(part: float, whole: float) -> str:
+    return f" ({100 * part / whole:.1f} %)" if whole else ""

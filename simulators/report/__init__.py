@@ -1,0 +1,1 @@
+"""What a replay leaves behind: its comparisons, its page and its CSV."""

@@ -4,6 +4,7 @@ import codecs
 import re
 import stat
 from pathlib import Path
+from typing import IO
 
 from gridhelm.models.errors import InputError
 
@@ -20,6 +21,7 @@ _MARKS = (
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _DOS_END_OF_FILE = "\x1a"
 _SAMPLE_BYTES = 4096
+_BLOCK_BYTES = 65_536
 
 
 def read_text(path: Path | str, *, max_bytes: int = 100 * MEGABYTE) -> str:
@@ -31,6 +33,25 @@ def read_text(path: Path | str, *, max_bytes: int = 100 * MEGABYTE) -> str:
         cause = f"this is not a text file: line {line} has the control character {control[0]!r}"
         raise InputError.at(path, cause)
     return text
+
+
+def encoding_of(file: IO[bytes]) -> str:
+    """The encoding of a stream of any length, by the same rules as `read_text`."""
+    block = file.read(_BLOCK_BYTES)
+    if declared := _declared(block):
+        return declared
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    while block:
+        try:
+            decoder.decode(block)
+        except UnicodeDecodeError:
+            return _legacy(block)
+        block = file.read(_BLOCK_BYTES)
+    return "utf-8"
+
+
+def _declared(data: bytes) -> str | None:
+    return next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -54,7 +75,7 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def _decoded(data: bytes, path: Path | str) -> str:
-    declared = next((name for mark, name in _MARKS if data.startswith(mark)), _unmarked(data))
+    declared = _declared(data)
     try:
         return data.decode(declared or "utf-8")
     except UnicodeDecodeError:
@@ -62,7 +83,7 @@ def _decoded(data: bytes, path: Path | str) -> str:
             raise InputError.at(path, f"the text is damaged: it is not valid {declared}") from None
     if b"\0" in data:
         raise InputError.at(path, "this is not a text file")
-    return _legacy(data)
+    return data.decode(_legacy(data))
 
 
 def _unmarked(data: bytes) -> str | None:
@@ -80,8 +101,9 @@ def _legacy(data: bytes) -> str:
         from charset_normalizer import from_bytes
 
         if guess := from_bytes(data).best():
-            return str(guess)
+            return guess.encoding
     try:
-        return data.decode("cp1252")
+        data.decode("cp1252")
     except UnicodeDecodeError:
-        return data.decode("latin-1")
+        return "latin-1"
+    return "cp1252"

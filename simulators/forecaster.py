@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
 from math import inf
 from pathlib import Path
 
@@ -13,7 +12,8 @@ from gridhelm.controller.messages import moment
 from gridhelm.lookup.scenarios import HORIZON_S, SPACING_S, Outlook
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Quantity, Site
-from gridhelm.simulators.recording import Warn, read_recording
+from gridhelm.models.series.options import SeriesOptions, Warn
+from gridhelm.simulators.recording import NO_OPTIONS, open_recording
 from gridhelm.simulators.steps import Step
 
 ISSUED_EVERY_S = 900.0
@@ -80,9 +80,13 @@ def with_coming_hour(steps: Iterable[Step]) -> Iterator[tuple[Step, list[Step]]]
         yield window.popleft(), coming
 
 
-def read_forecast(site: Site, path: Path, warn: Warn) -> Outlook:
+def read_forecast(
+    site: Site, path: Path, warn: Warn, options: SeriesOptions = NO_OPTIONS
+) -> Outlook:
     """A file in the layout of a recording. An empty cell is a value that is not forecast."""
-    readings = list(islice(read_recording(site, [path], warn), MOST_FILE_ROWS + 1))
+    readings = open_recording(site, [path], options, warn, as_forecast=True)
+    if readings.counts.dropped:
+        warn(f"{path}: {readings.counts}")
     if len(readings) > MOST_FILE_ROWS:
         raise InputError.at(path, f"a forecast may have up to {MOST_FILE_ROWS:,} rows")
     mean = np.array([reading.inputs for reading in readings])

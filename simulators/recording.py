@@ -1,197 +1,254 @@
-"""Recordings in the native layout: CSV with a `time` column and one column for each point."""
+"""Recordings: files of measurements as the readings of a site's points."""
 
-import csv
-import io
-import json
-import re
-from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC
 from difflib import get_close_matches
-from itertools import chain
-from math import inf, nan
+from math import inf, isnan, nan
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
+from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError, Problem
-from gridhelm.models.grid.site import Point, Quantity, Site
+from gridhelm.models.grid.site import Quantity, Site
+from gridhelm.models.series.clock import shown
+from gridhelm.models.series.feeds import Term
+from gridhelm.models.series.join import Joined
+from gridhelm.models.series.map_file import PEAK, Map, Tie, plain_tie, read_map, recorded_points
+from gridhelm.models.series.options import Log, SeriesOptions, Warn
+from gridhelm.models.series.source import Source
+from gridhelm.models.series.tables import TIME_NAME, plain_name
+from gridhelm.models.series.units import SPEED
 from gridhelm.simulators.steps import Reading
 
-MAX_LINE_CHARACTERS = 1_000_000
-TIME = "time"
+NO_OPTIONS = SeriesOptions()
 
-_NO_VALUE = frozenset(["", "-", "nan", "na", "n/a", "#n/a", "null", "none"])
-_NUMBER = re.compile(r"[+-]?(?:\d+([.,])?\d*|([.,])\d+)(?:e[+-]?\d+)?", re.IGNORECASE)
-_STATUS = dict.fromkeys(["1", "1.0", "1,0", "true", "on", "closed"], True)
-_STATUS |= dict.fromkeys(["0", "0.0", "0,0", "false", "off", "open"], False)
+Mask = NDArray[np.bool_]
 
-Warn = Callable[[str], None]
+
+class Recording:
+    """Files that have been read and checked to their end. It can be gone through many times."""
+
+    def __init__(
+        self,
+        site: Site,
+        paths: Sequence[Path],
+        options: SeriesOptions,
+        log: Log,
+        window_s: tuple[float, float],
+        as_forecast: bool,
+    ) -> None:
+        self._site, self._log, self._window_s = site, log, window_s
+        self._place = ", ".join(map(str, paths[:3])) + (", ..." if len(paths) > 3 else "")
+        self._points = recorded_points(site)
+        mapping = read_map(options.map_file, site) if options.map_file else Map(())
+        ties = mapping.ties or _native_ties(site)
+        self._terms = {t: k for k, t in enumerate(dict.fromkeys(t for i in ties for t in i.terms))}
+        zone = None if mapping.ties else UTC
+        sources = (Source(path, mapping.options_for(path, options), log, zone) for path in paths)
+        self._joined = Joined(sources, list(self._terms), log.counts)
+        found = self._found(ties) if mapping.ties else self._found_native(ties)
+        for path in self._joined.unused_files:
+            log.note(path, f"nothing in {Path(path).name} is used")
+        self._ties = {tie.point.name: self._checked(tie) for tie in found}
+        self._rest = np.array([p.nominal if p.required else nan for p in self._points], dtype=float)
+        if as_forecast:
+            self._rest[:] = nan
+        if left := [point.name for point in site.inputs if point.name not in self._ties]:
+            fate = "not forecast" if as_forecast else "held at nominal"
+            log.note(options.map_file, f"not in the map, so {fate}: {', '.join(left)}")
+        self._common_s = self._common_span()
+        self._steps, self.first_s, self.last_s = 0, inf, -inf
+        self._survey()
+        self.counts, self.notes = log.counts, tuple(log.notes.values())
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __iter__(self) -> Iterator[Reading]:
+        count = len(self._site.inputs)
+        statuses = [(k, p) for k, p in enumerate(self._points) if p.name in self._ties]
+        statuses = [(k, point) for k, point in statuses if k >= count]
+        for times_s, _, terms in self._joined.blocks():
+            kept = _within(times_s, self._common_s) & _within(times_s, self._window_s)
+            values = self._values(terms[kept])
+            too_far, standby = self._unbelieved(values)
+            values[too_far], values[standby] = nan, 0.0
+            for time_s, row in zip(times_s[kept].tolist(), values, strict=True):
+                switched = tuple(
+                    (point.subject, bool(row[k]) != bool(point.nominal))
+                    for k, point in statuses
+                    if not isnan(row[k])
+                )
+                yield Reading(time_s, row[:count].copy(), switched)
+
+    def _is_found(self, term: Term) -> bool:
+        return self._terms[term] in self._joined.bases
+
+    def _missing(self, term: Term, others: Sequence[str], advice: str = "") -> Problem:
+        rows = "".join(f" with {name} = {value!r}" for name, value in term.where)
+        files = "" if term.file == "*" else f" in a file named {term.file}"
+        near = get_close_matches(term.column, [name for name in others if name != term.column], 1)
+        hint = f"; is it {near[0]!r}?" if near else advice
+        return Problem(self._place, f"there is no column {term.column}{rows}{files}{hint}")
+
+    def _found(self, ties: Sequence[Tie]) -> Sequence[Tie]:
+        columns = self._joined.columns
+        advice = f"; the columns are {str(columns)[:300]}"
+        if lost := [term for term in self._terms if not self._is_found(term)]:
+            raise InputError(self._missing(term, columns, advice) for term in lost[:20])
+        return ties
+
+    def _found_native(self, ties: Sequence[Tie]) -> Sequence[Tie]:
+        found = {tie.point.name: tie for tie in reversed(ties) if self._is_found(tie.terms[0])}
+        known = {plain_name(point.name) for point in self._site.points}
+        others = [
+            name
+            for name in self._joined.columns
+            if plain_name(name) not in known and not TIME_NAME.fullmatch(plain_name(name))
+        ]
+        if lost := [Term(column=p.name) for p in self._site.inputs if p.name not in found]:
+            advice = "; for other layouts give --map, which `gridhelm map SITE FILE` drafts"
+            raise InputError(self._missing(term, others, advice) for term in lost)
+        if others and not any(plain_name(name) == "value" for name in others):
+            ignored = ", ".join(map(repr, others[:10]))
+            self._log.note(self._place, f"not points of {self._site.name}, so ignored: {ignored}")
+        return list(found.values())
+
+    def _checked(self, tie: Tie) -> Tie:
+        """The tie with its units checked and its peak known. Only one of speeds keeps a curve."""
+        point = tie.point
+        if tie.constant is not None:
+            self._log.note(point.name, f"held at {tie.constant:g} {point.unit} for {point.subject}")
+            return tie
+        bases = {base for term in tie.terms for base in self._joined.bases[self._terms[term]]}
+        if bases == {SPEED}:
+            if not tie.curve or tie.capacity:
+                cause = "a wind speed needs a curve and no capacity, like curve = [3, 12, 25]"
+                raise InputError.at(point.name, cause)
+            return tie
+        if bases == {"pu"} and point.unit == "MW":
+            tie = replace(tie, capacity=tie.capacity or 1.0)
+        elif point.required and (foreign := bases - {point.unit, None}):
+            raise InputError.at(point.name, f"is in {point.unit}, but a column is in {foreign}")
+        tie = replace(tie, curve=None)
+        if tie.capacity == PEAK:
+            sums = (self._sum(tie, terms) for _, _, terms in self._joined.blocks())
+            peak = max(float(np.nan_to_num(block).max()) for block in sums)
+            if peak <= 0:
+                raise InputError.at(point.name, "has no value above 0, and so no peak to scale by")
+            stands = f"stands for {tie.rating:g} {point.unit} of {point.subject}"
+            self._log.note(point.name, f"the peak, {peak:g}, {stands}")
+            return replace(tie, capacity=peak)
+        column = tie.terms[0].column
+        if None in bases and point.required and not tie.capacity and column != point.name:
+            self._log.note(point.name, f"{column!r} states no unit, and is taken as {point.unit}")
+        return tie
+
+    def _common_span(self) -> tuple[float, float]:
+        spans_s = [
+            self._joined.spans_s[self._terms[term]]
+            for tie in self._ties.values()
+            for term in tie.terms
+            if tie.point.required and not term.hold_s
+        ] or [(-inf, inf)]
+        start_s, end_s = max(start for start, _ in spans_s), min(end for _, end in spans_s)
+        if start_s >= end_s:
+            ends = f"one ends at {shown(end_s)}, and another starts at {shown(start_s)}"
+            raise InputError.at(self._place, f"the files have no time in common: {ends}")
+        return start_s, end_s
+
+    def _sum(self, tie: Tie, terms: Floats) -> Floats:
+        own = terms[:, [self._terms[term] for term in tie.terms]]
+        if tie.curve:
+            shares = tie.curve.power_mw(own) / max(tie.curve.powers_mw)
+            own = np.where((own >= 0) & (own <= 100), shares, nan) * tie.rating / len(tie.terms)
+        return np.asarray(own.sum(axis=1) * tie.scale)
+
+    def _values(self, terms: Floats) -> Floats:
+        values = np.tile(self._rest, (len(terms), 1))
+        for k, point in enumerate(self._points):
+            if tie := self._ties.get(point.name):
+                share = tie.rating / tie.capacity if tie.capacity else 1.0
+                values[:, k] = share * self._sum(tie, terms) if tie.terms else tie.constant
+        return values
+
+    def _unbelieved(self, values: Floats) -> tuple[Mask, Mask]:
+        """Where values are out of range, and where a standing farm draws power."""
+        low, high = np.array([(point.minimum, point.maximum) for point in self._points]).T
+        too_far = (values < low) | (values > high) | np.isinf(values)
+        is_wind = np.array([p.quantity is Quantity.AVAILABLE_WIND for p in self._points])
+        return too_far, (values < 0) & is_wind & ~too_far
+
+    def _survey(self) -> None:
+        counts, tallies = self._log.counts, np.zeros((3, len(self._points)), dtype=int)
+        examples: dict[int, str] = {}
+        for times_s, rows, terms in self._joined.blocks():
+            common = _within(times_s, self._common_s)
+            kept = common & _within(times_s, self._window_s)
+            counts.drop("outside the time that all files cover", int(rows[~common].sum()))
+            counts.drop("outside the time window", int(rows[common & ~kept].sum()))
+            times_s, values = times_s[kept], self._values(terms[kept])
+            too_far, standby = self._unbelieved(values)
+            tallies += np.sum([too_far, standby, np.isnan(values)], axis=1)
+            for k in np.flatnonzero(too_far.any(axis=0)).tolist():
+                row = too_far[:, k].argmax()
+                examples.setdefault(k, f"at {shown(times_s[row])}, {values[row, k]:g}")
+            self._steps += len(times_s)
+            self.first_s = float(times_s.min(initial=self.first_s))
+            self.last_s = float(times_s.max(initial=self.last_s))
+        if not self._steps:
+            covered = " to ".join(shown(s) for s in self._common_s if abs(s) < inf)
+            raise InputError.at(self._place, f"no row is in the time window; they cover {covered}")
+        for k, point in enumerate(self._site.inputs):
+            far, negative, gaps = (f"{n:,} of {point.name}" if n else "" for n in tallies[:, k])
+            if far:
+                span = f"{point.minimum:g} to {point.maximum:g} {point.unit}"
+                remark = f"{examples[k]} is outside {span}; such values, {far}, count as gaps"
+                self._log.note(self._place, remark)
+            if negative:
+                self._log.note(self._place, f"negative values, {negative}, are standby: 0 MW")
+            if gaps:
+                self._log.note(self._place, f"missing values: {gaps}")
+
+
+def _within(times_s: Floats, span_s: tuple[float, float]) -> Mask:
+    return (span_s[0] <= times_s) & (times_s < span_s[1])
+
+
+def _native_ties(site: Site) -> list[Tie]:
+    """Each point by its own name, and after that the farms that have a curve by their speed."""
+    ties = [plain_tie(site, point, point.name) for point in recorded_points(site)]
+    speeds = {p.subject: p.name for p in site.points if p.quantity is Quantity.WIND_SPEED}
+    return ties + [
+        replace(
+            tie,
+            terms=(Term(column=speeds[tie.point.subject], unit=SPEED),),
+            rating=max(tie.curve.powers_mw),
+        )
+        for tie in ties
+        if tie.curve and tie.point.subject in speeds
+    ]
+
+
+def open_recording(
+    site: Site,
+    paths: Sequence[Path],
+    options: SeriesOptions = NO_OPTIONS,
+    warn: Warn = lambda warning: None,
+    start_s: float = -inf,
+    end_s: float = inf,
+    *,
+    as_forecast: bool = False,
+) -> Recording:
+    """Inputs that a map leaves out are nominal, or in a forecast NaN."""
+    return Recording(site, paths, options, Log(warn), (start_s, end_s), as_forecast)
 
 
 def read_recording(
     site: Site, paths: Sequence[Path], warn: Warn = lambda warning: None
 ) -> Iterator[Reading]:
-    """The rows of files that follow one another in time, streamed. Their order does not matter."""
-    latest_s = -inf
-    for path in sorted(paths, key=lambda path: _first_time_s(site, path)):
-        for line, reading in _readings(site, path, warn):
-            if reading.time_s <= latest_s:
-                previous = datetime.fromtimestamp(latest_s, UTC).isoformat()
-                cause = f"times must rise, and the row before this one is at {previous}"
-                raise InputError.at(f"{path}, line {line}, column {TIME}", cause)
-            latest_s = reading.time_s
-            yield reading
-
-
-def _first_time_s(site: Site, path: Path) -> float:
-    for _, reading in _readings(site, path, lambda warning: None):
-        return reading.time_s
-    raise InputError.at(path, "there are no rows under the header")
-
-
-def _readings(site: Site, path: Path, warn: Warn) -> Iterator[tuple[int, Reading]]:
-    rows = _rows(path)
-    line, header = next(rows, (0, []))
-    if not header:
-        raise InputError.at(path, "the file is empty")
-    position = _columns(site, header, f"{path}, line {line}", warn)
-    time_at, columns = position[TIME], [(point, position[point.name]) for point in site.inputs]
-    statuses = [(p, position[p.name]) for p in _status_points(site) if p.name in position]
-    width = max(k for k, name in enumerate(header) if name) + 1
-    parser = _Parser(path, warn)
-    for line, cells in rows:
-        if len(cells) < width or any(cells[len(header) :]):
-            cause = f"the row has {len(cells)} cells, but the header has {width}"
-            raise InputError.at(f"{path}, line {line}", cause)
-        time_s = parser.time_s(cells[time_at], line)
-        values = [parser.value(cells[k], point, line) for point, k in columns]
-        switched = tuple(
-            (point.subject, parser.status(cells[k], point, line) != bool(point.nominal))
-            for point, k in statuses
-            if cells[k].lower() not in _NO_VALUE
-        )
-        yield line, Reading(time_s, np.array(values, dtype=float), switched)
-
-
-def _status_points(site: Site) -> list[Point]:
-    return [point for point in site.points if point.quantity is Quantity.STATUS]
-
-
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """The rows that hold anything, with their line numbers."""
-    lines = _lines(path)
-    head = []
-    for text in lines:
-        head.append(text)
-        if text.strip():
-            break
-    delimiter = max(",;\t|", key="".join(head).count)
-    reader = csv.reader(chain(head, lines), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        for row in reader:
-            if any(cells := [cell.strip() for cell in row]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError.at(f"{path}, line {reader.line_num}", f"not CSV: {error}") from None
-
-
-def _lines(path: Path) -> Iterator[str]:
-    """Comments and a spreadsheet's `sep=` line come as empty lines, to keep the numbering."""
-    try:
-        if not path.is_file():
-            cause = "this is not a regular file" if path.exists() else "there is no such file"
-            raise InputError.at(path, cause)
-        with path.open("rb") as raw:
-            # It tells UTF-8, -16 and -32 apart in any text that starts with ASCII or a mark.
-            encoding = json.detect_encoding(raw.peek(4)[:4])
-            text = io.TextIOWrapper(raw, encoding, errors="replace")
-            while line := text.readline(MAX_LINE_CHARACTERS + 1):
-                if "\0" in line:
-                    raise InputError.at(path, "this is not a text file")
-                if len(line) > MAX_LINE_CHARACTERS:
-                    raise InputError.at(path, f"a line has over {MAX_LINE_CHARACTERS} characters")
-                yield "\n" if line.startswith(("#", "sep=", "\x1a")) else line
-    except OSError as error:
-        raise InputError.at(path, f"cannot be read: {error.strerror}") from None
-
-
-def _columns(site: Site, header: list[str], place: str, warn: Warn) -> dict[str, int]:
-    """Where the time, each input and any status are. Letter case counts only where it must."""
-    known = {point.name.casefold() for point in site.points} | {TIME, ""}
-    others = [name for name in header if name.casefold() not in known]
-    positions, problems = {}, []
-    optional = dict.fromkeys(point.name for point in _status_points(site))
-    for wanted in (TIME, *(point.name for point in site.inputs), *optional):
-        found = [k for k, name in enumerate(header) if name == wanted] or [
-            k for k, name in enumerate(header) if name.casefold() == wanted.casefold()
-        ]
-        if len(found) > 1:
-            problems.append(Problem(place, f"the column {wanted} appears {len(found)} times"))
-        elif found:
-            positions[wanted] = found[0]
-        elif wanted not in optional:
-            hint = "".join(f"; is it {name!r}?" for name in get_close_matches(wanted, others, 1))
-            problems.append(Problem(place, f"the header has no column {wanted}{hint}"))
-    if problems:
-        raise InputError(problems)
-    if others:
-        warn(f"{place}: not points of {site.name}, so ignored: {', '.join(map(repr, others[:10]))}")
-    return positions
-
-
-class _Parser:
-    """Reads the cells of one file, and warns once for each column in which it had to assume."""
-
-    def __init__(self, path: Path, warn: Warn) -> None:
-        self._path, self._warn = path, warn
-        self._warned: set[str] = set()
-        self._decimal_mark = ""
-        self._has_offsets: bool | None = None
-
-    def time_s(self, cell: str, line: int) -> float:
-        try:
-            moment = datetime.fromisoformat(cell.upper())
-            if not 1900 <= moment.year < 9000:
-                raise ValueError
-        except ValueError:
-            raise self._error(line, TIME, cell, "a time like 2026-01-31T10:00:00+01:00") from None
-        has_offset = moment.tzinfo is not None
-        if self._has_offsets not in (None, has_offset):
-            raise self._error(line, TIME, cell, "like the rows above: give all times an offset")
-        self._has_offsets = has_offset
-        if not has_offset:
-            self._note(line, TIME, "times without an offset are taken as UTC")
-            moment = moment.replace(tzinfo=UTC)
-        return moment.timestamp()
-
-    def value(self, cell: str, point: Point, line: int) -> float:
-        if not (number := _NUMBER.fullmatch(cell)):
-            if cell.lower() in _NO_VALUE:
-                return nan
-            raise self._error(line, point.name, cell, f"a plain number in {point.unit}")
-        if mark := number[1] or number[2]:
-            # With both marks in one file, one of them may be a thousands separator.
-            self._decimal_mark = self._decimal_mark or mark
-            if mark != self._decimal_mark:
-                expected = f"written with the decimal mark {self._decimal_mark!r} used before it"
-                raise self._error(line, point.name, cell, expected)
-        value = float(cell.replace(",", "."))
-        if point.minimum <= value <= point.maximum and abs(value) < inf:
-            return value
-        span = f"{point.minimum:g} to {point.maximum:g} {point.unit}"
-        self._note(line, point.name, f"{value:g} is outside {span}; such values count as gaps")
-        return nan
-
-    def status(self, cell: str, point: Point, line: int) -> bool:
-        if cell.lower() not in _STATUS:
-            raise self._error(line, point.name, cell, "1 for in service or 0 for out")
-        return _STATUS[cell.lower()]
-
-    def _error(self, line: int, column: str, cell: str, expected: str) -> InputError:
-        place = f"{self._path}, line {line}, column {column}"
-        return InputError.at(place, f"{cell[:40]!r} is not {expected}")
-
-    def _note(self, line: int, column: str, remark: str) -> None:
-        if column not in self._warned:
-            self._warned.add(column)
-            self._warn(f"{self._path}, line {line}, column {column}: {remark}")
+    """The readings of files in the native layout."""
+    return iter(open_recording(site, paths, warn=warn))

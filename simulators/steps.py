@@ -8,9 +8,7 @@ import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
-
-LONE_READING_S = 300.0
-GAP_RATIO = 1.5  # of the longer of the two neighbouring intervals
+from gridhelm.models.series.join import GAP_RATIO, LONE_ROW_S
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -49,7 +47,7 @@ def held_steps(site: Site, readings: Iterable[Reading]) -> Iterator[Step]:
         present = ~np.isnan(reading.inputs)
         inputs = np.where(present, reading.inputs, inputs)
         recorded_s[present] = reading.time_s
-        usual_s = duration_s or next_s or own_s or LONE_READING_S
+        usual_s = duration_s or next_s or own_s or LONE_ROW_S
         is_gap = own_s > max(GAP_RATIO * max(usual_s, next_s), max_age_s)
         duration_s = usual_s if is_gap or not own_s else own_s
         silence_s = own_s - duration_s if is_gap else 0.0

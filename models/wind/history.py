@@ -8,9 +8,10 @@ import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError
+from gridhelm.models.series.options import Log, SeriesOptions
 from gridhelm.models.wind.estimation import hourly_means
 from gridhelm.models.wind.files import MAX_FARMS
-from gridhelm.models.wind.measurements import Measurements, read_measurements
+from gridhelm.models.wind.measurements import Measurements, Where, measured, read_measurements
 
 _POINT = ".available_mw"
 _BELIEVED = -0.2, 1.5  # times the rating, as for telemetry
@@ -29,11 +30,25 @@ class History:
 
 
 def read_history(
-    forecast: Path, actual: Path, pairs: Sequence[Pair], ratings_mw: Mapping[str, float]
+    forecast: Path,
+    actual: Path,
+    pairs: Sequence[Pair],
+    ratings_mw: Mapping[str, float],
+    options: SeriesOptions | None = None,
+    where: Where = (),
 ) -> History:
     """Without pairs, a farm is a column that both files have."""
-    expected = read_measurements(forecast, [column for _, column, _ in pairs])
-    came = read_measurements(actual, [column for _, _, column in pairs])
+    warnings: list[str] = []
+
+    def read(path: Path, names: list[str]) -> Measurements:
+        source = measured(path, options, Log(warnings.append))
+        measurements = read_measurements(source, names, where)
+        if source.log.counts.dropped:
+            warnings.append(f"{path}: {source.log.counts}")
+        return measurements
+
+    expected = read(forecast, [column for _, column, _ in pairs])
+    came = read(actual, [column for _, _, column in pairs])
     pairs = pairs or _shared_columns(expected, came)
     farms = tuple(farm for farm, _, _ in pairs)
     if not 0 < len(set(farms)) == len(farms) <= MAX_FARMS:
@@ -47,7 +62,6 @@ def read_history(
     rated_mw = np.array([ratings_mw.get(*item) for item in zip(farms, greatest_mw, strict=True)])
     if rated_mw.min() <= 0:
         raise InputError.at(actual, f"{farms[rated_mw.argmin()]!r} never has any power")
-    warnings = []
     if unrated := [farm for farm in farms if farm not in ratings_mw]:
         warnings.append(f"without --rating, the greatest power stands for that of {unrated}")
     for path, values_mw in ((forecast, forecast_mw), (actual, actual_mw)):
@@ -64,7 +78,7 @@ def read_history(
         forecast_mw=forecast_mw[in_forecast],
         actual_mw=actual_mw[in_actual],
         ratings_mw=rated_mw,
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
 
 

@@ -1,83 +1,82 @@
 """Named numeric columns of a file of measurements, with their times."""
 
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC
 from pathlib import Path
 
 import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError
-from gridhelm.models.wind.csv_rows import CsvRows, Row, is_number, read_rows
+from gridhelm.models.series.cells import CellError, text_of
+from gridhelm.models.series.feeds import Term
+from gridhelm.models.series.join import Joined
+from gridhelm.models.series.options import Log, SeriesOptions
+from gridhelm.models.series.source import Source, cell_error
+from gridhelm.models.series.survey import numeric_columns
+from gridhelm.models.series.tables import Table, folded
 
-_TIMES = ("time", "timestamp", "datetime", "date and time", "date")
-_CALENDAR = ("year", "month", "day", "period")  # a day's periods count from 1
-_DAY_S = 86_400
+Where = tuple[tuple[str, str], ...]  # columns, and the text that a row must have in each
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Measurements:
-    """Gaps are NaN. Times are Unix seconds, and empty if they were not asked for."""
+    """Times are Unix seconds. Gaps are NaN. Power is in MW where a column names its unit."""
 
     times_s: Floats
     columns: dict[str, Floats]
 
 
-def read_measurements(path: Path, names: Sequence[str] = (), *, timed: bool = True) -> Measurements:
+def measured(path: Path, options: SeriesOptions | None = None, log: Log | None = None) -> Source:
+    return Source(path, options or SeriesOptions(), log or Log(), default_zone=UTC)
+
+
+def column_names(source: Source) -> list[str]:
+    """The columns of the first table that hold numbers, other than its times."""
+    quiet = Source(source.path, source.options, Log())
+    return numeric_columns(next(quiet.tables()), source.options)
+
+
+def read_measurements(source: Source, names: Sequence[str] = (), where: Where = ()) -> Measurements:
     """The named columns, or else all that hold numbers."""
-    rows = read_rows(path)
-    header = rows.header[1]
-    if all(map(is_number, header)):
-        raise InputError.at(path, "the first row must name the columns")
-    names = names or [
-        name
-        for k, name in enumerate(header)
-        if name
-        and name.casefold() not in (*_TIMES, *_CALENDAR)
-        and any(is_number(cells[k]) for _, cells in rows.body)
-    ]
-    positions = {name: _position(rows, name) for name in names}
-    columns = {
-        name: np.array([rows.number(row, k) for row in rows.body]) for name, k in positions.items()
-    }
-    return Measurements(_times_s(rows) if timed else np.empty(0), columns)
+    names = list(dict.fromkeys(names or column_names(source)))
+    joined = Joined([source], [Term(column=name, where=where) for name in names], source.log.counts)
+    if not names or len(joined.bases) < len(names):
+        lost = [name for k, name in enumerate(names) if k not in joined.bases]
+        cause = f"no numbers for {lost or 'any column'} among {str(joined.columns)[:300]}"
+        raise InputError.at(source.path, cause + (f" in rows with {dict(where)}" if where else ""))
+    times_s, _, values = map(np.concatenate, zip(*joined.blocks(), strict=True))
+    return Measurements(times_s, dict(zip(names, values.T, strict=True)))
 
 
-def _position(rows: CsvRows, name: str) -> int:
-    line, header = rows.header
-    found = [k for k, cell in enumerate(header) if cell.casefold() == name.casefold()]
-    if len(found) != 1:
-        cause = f"{len(found) or 'no'} columns are named {name!r} among {str(header)[:300]}"
-        raise InputError.at(f"{rows.path}, line {line}", cause)
-    return found[0]
+def read_column(source: Source, name: str, where: Where = ()) -> Floats:
+    """Every value of a column as it is written, whether or not the rows have times."""
+    values = array("d")
+    for table in source.tables():
+        column, keys = _position(table, name), [(_position(table, n), v) for n, v in where]
+        footer: list[InputError] = []
+        for line, cells in table.rows:
+            try:
+                cells = source.filled(table, line, cells)
+                value = source.numbers.value(cells[column])
+            except (CellError, InputError) as fault:
+                if isinstance(fault, CellError):
+                    fault = cell_error(table, line, name, cells[column], fault)
+                if not text_of(cells[0])[:1].isalpha() or any(cells[1:]):
+                    raise fault from None
+                footer.append(fault)
+                continue
+            if footer:
+                raise footer[0]
+            if all(folded(text_of(cells[k])) == folded(text) for k, text in keys):
+                values.append(value)
+    return np.array(values)
 
 
-def _times_s(rows: CsvRows) -> Floats:
-    header = [name.casefold() for name in rows.header[1]]
-    if set(_CALENDAR) <= set(header):
-        columns = [header.index(name) for name in _CALENDAR]
-        midnights_s, periods = np.array([_day_and_period(rows, r, columns) for r in rows.body]).T
-        return np.asarray(midnights_s + (periods - 1) * _DAY_S / periods.max())
-    for name in _TIMES:
-        if name in header:
-            return np.array([_time_s(rows, row, header.index(name)) for row in rows.body])
-    raise InputError.at(rows.path, "needs a column time, or Year, Month, Day and Period")
-
-
-def _day_and_period(rows: CsvRows, row: Row, columns: list[int]) -> tuple[float, int]:
-    try:
-        year, month, day, period = (int(rows.number(row, k)) for k in columns)
-        if 1 <= period <= _DAY_S:
-            return datetime(year, month, day, tzinfo=UTC).timestamp(), period
-    except (ValueError, OverflowError):
-        pass
-    raise InputError.at(f"{rows.path}, line {row[0]}", "Year, Month, Day and Period are no time")
-
-
-def _time_s(rows: CsvRows, row: Row, column: int) -> float:
-    try:
-        moment = datetime.fromisoformat(row[1][column].upper())
-    except ValueError:
-        raise rows.error(row, column, "is not a time like 2026-01-31T10:00:00+01:00") from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+def _position(table: Table, name: str) -> int:
+    if (column := table.find(name)) is None:
+        cause = f"no columns are named {name!r} among {str(table.header)[:300]}"
+        raise InputError.at(table.name, cause)
+    return column

@@ -14,7 +14,7 @@ from gridhelm.models.grid.site_file.schema import ClimateTable
 from gridhelm.models.grid.sources import load_site
 from gridhelm.models.wind.curve_file import read_curve
 from gridhelm.models.wind.files import read_errors, read_scenarios
-from gridhelm.models.wind.measurements import read_measurements
+from gridhelm.models.wind.measurements import measured, read_measurements
 from gridhelm.models.wind.scenarios import binned, product_tree, sampled
 
 SCENARIOS = {"schema": 1, "kind": "scenarios", "farms": ["wf2", "wf1"], "period_h": 1}
@@ -168,5 +168,5 @@ def test_any_table_is_read_or_refused(tmp_path_factory, header, rows):
     with suppress(InputError):
         assert np.isfinite(read_curve(path).curve.powers_mw).all()
     with suppress(InputError):
-        read = read_measurements(path)
+        read = read_measurements(measured(path))
         assert all(len(column) == len(read.times_s) for column in read.columns.values())

@@ -53,18 +53,19 @@ def test_files_join_in_the_order_of_their_times(site, tmp_path):
     [
         ("", "the file is empty"),
         (HEADER, "no rows"),
-        (b"PK\x03\x04\x00\x00", "not a text file"),
+        (b"PK\x03\x04\x00\x00", "damaged"),
+        (b"\x89PNG\x00\x00\x00\x0d", "not a text file|not valid"),
         (CLEAN.replace("wf2.available", "wf2.avail"), "no column wf2.available_mw; is it 'wf2.av"),
-        (CLEAN.replace("time,", "time,time,"), "line 1: the column time appears 2 times"),
+        (CLEAN.replace("wf2", "wf1"), "the column wf1.available_mw appears 2 times"),
         (CLEAN.replace("210", "21o"), "line 3, column load.total_mw: '21o' is not a plain number"),
         (CLEAN.replace("210", "inf"), "line 3, column load.total_mw"),
-        (CLEAN.replace("210", '"1,210"'), "line 3, column load.total_mw: .* decimal mark"),
+        (CLEAN.replace("210", '"1,21"'), "line 3, column load.total_mw: .* decimal mark"),
         (CLEAN.replace("1.5", "1,5"), "line 2: the row has 6 cells"),
         (CLEAN.replace(",210", ""), "line 3: the row has 4 cells"),
         (CLEAN.replace("210", '"210'), "line 3: not CSV"),
         (CLEAN.replace("2020-01-01T00", "01/02/2020 00"), "line 2, column time"),
         (CLEAN.replace("+01:00", ""), "line 3, column time: .* give all times an offset"),
-        (CLEAN + SECOND, "line 4, column time: times must rise"),
+        (CLEAN + SECOND.replace("210", "9"), "line 4: .* other values at .* line 3.*--repeats"),
         pytest.param(CLEAN + "1" * 1_000_001, "a line has over", id="long line"),
     ],
 )
@@ -77,7 +78,9 @@ def test_what_is_assumed_is_said(site, tmp_path):
     text = HEADER.replace("\n", ",note\n") + "2020-01-01 00:00,,NaN,3,-9999,x\n"
     rows = read(site, tmp_path, text, warnings=(warnings := []))
     np.testing.assert_array_equal(rows, [[1577836800, np.nan, np.nan, 3, np.nan]])
-    for warning, words in zip(warnings, ["'note'", "UTC", "-9999 is outside"], strict=True):
+    for warning, words in zip(
+        warnings[:-1], ["UTC", "'note'", "1 of wf1", "1 of wf2", "-9999 is outside"], strict=True
+    ):
         assert words in warning
 
 
@@ -92,13 +95,16 @@ def test_damage_gives_rows_or_an_input_error(site, tmp_path_factory, at, cut, ju
 
 
 def test_a_long_file_is_streamed(site, nominal, tmp_path):
-    path = write_recording(tmp_path / "long.csv", site, np.tile(nominal, (10_000, 1)))
-    tracemalloc.start()
-    try:
-        assert sum(1 for _ in held_steps(site, read_recording(site, [path]))) == 10_000
-        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 3
-    finally:
-        tracemalloc.stop()
+    peaks = []
+    for rows in (2500, 10_000):
+        path = write_recording(tmp_path / "long.csv", site, np.tile(nominal, (rows, 1)))
+        tracemalloc.start()
+        try:
+            assert sum(1 for _ in held_steps(site, read_recording(site, [path]))) == rows
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
+    assert peaks[1] < 1.3 * peaks[0]
 
 
 @pytest.mark.parametrize(

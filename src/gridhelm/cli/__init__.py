@@ -15,6 +15,7 @@ COMMANDS = (
     "run",
     "simulate",
     "replay",
+    "map",
     "explain",
     "table",
     "flow",

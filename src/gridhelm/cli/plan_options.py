@@ -12,8 +12,10 @@ import click
 
 from gridhelm.cli.output import json_option, print_warnings
 from gridhelm.cli.progress import executor
+from gridhelm.cli.series_options import series_options
 from gridhelm.cli.table import scheduler_option, workers_option
 from gridhelm.models.errors import InputError
+from gridhelm.models.series.options import SeriesOptions
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 class PlanOptions:
     start: datetime | None
     forecast: Path | None
+    series: SeriesOptions
     out: Path | None
     plot: Path | None
     scheduler: str | None
@@ -41,7 +44,7 @@ class PlanOptions:
         from gridhelm.simulators.forecaster import read_forecast
 
         if self.forecast:
-            read = read_forecast(site, self.forecast, _warn)
+            read = read_forecast(site, self.forecast, _warn, self.series)
             return horizon.forecast_horizon(site, read.times_s, read.mean, periods, self.start)
         hour = datetime.now(UTC).replace(minute=0, second=0, microsecond=0)
         if nominal:
@@ -100,7 +103,7 @@ _OPTIONS = (
         "--forecast",
         type=_PATH,
         metavar="FILE",
-        help="Wind and load, as CSV laid out like a recording.  [default: the site's profiles]",
+        help="Wind and load, laid out like a recording.  [default: the site's profiles]",
     ),
     click.option("--out", type=_PATH, callback=_writable, metavar="FILE", help="Write the plan."),
     click.option("--plot", type=_PATH, callback=_writable, metavar="FILE", help="Draw the plan."),
@@ -128,7 +131,7 @@ def plan_options(command: Callable[..., None]) -> Callable[..., None]:
     decorated: Callable[..., None] = gathered
     for option in reversed(_OPTIONS):
         decorated = option(decorated)
-    return decorated
+    return series_options(decorated)
 
 
 @contextmanager

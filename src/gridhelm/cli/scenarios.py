@@ -8,14 +8,24 @@ import click
 
 from gridhelm.cli.output import json_option, print_json, print_table, print_warnings
 from gridhelm.cli.scenario_sets import FILE, bins, plot_option, sample, tree
+from gridhelm.cli.series_options import layout_options
 from gridhelm.models.errors import InputError
+from gridhelm.models.series.options import Log, SeriesOptions
+from gridhelm.models.series.units import SPEED, UNITS, unit_in
 
 if TYPE_CHECKING:
     from gridhelm.models.wind.estimation import ErrorEstimate
     from gridhelm.models.wind.fitting import SpeedFits
     from gridhelm.models.wind.power_curve import PowerCurve
 
-_MS_PER_UNIT = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
+_MS_PER_UNIT = {name: unit.factor for name, unit in UNITS.items() if unit.base == SPEED}
+_where_option = click.option(
+    "--where",
+    type=(str, str),
+    multiple=True,
+    metavar="COLUMN TEXT",
+    help="Only the rows with this text, in a file of several series.",
+)
 
 
 class _Number(click.FloatRange):
@@ -40,23 +50,39 @@ def scenarios() -> None:
 @scenarios.command()
 @click.argument("file", type=FILE)
 @click.option("--column", help="The column of speeds, if there are several.")
-@click.option("--unit", type=click.Choice(list(_MS_PER_UNIT)), default="m/s", show_default=True)
+@click.option(
+    "--unit", type=click.Choice(list(_MS_PER_UNIT)), help="[default: the column's, or m/s]"
+)
 @click.option("--calm", type=_Number(0, 5), default=0.5, show_default=True, help="Up to this m/s.")
+@_where_option
+@layout_options
 @plot_option
 @json_option
 def fit(
-    *, file: Path, column: str | None, unit: str, calm: float, plot: Path | None, as_json: bool
+    *,
+    file: Path,
+    column: str | None,
+    unit: str | None,
+    where: tuple[tuple[str, str], ...],
+    series: SeriesOptions,
+    calm: float,
+    plot: Path | None,
+    as_json: bool,
 ) -> None:
     """Fit Weibull and Rayleigh to measured wind speeds."""
     from gridhelm.models.wind.fitting import fit_speeds
-    from gridhelm.models.wind.measurements import read_measurements
+    from gridhelm.models.wind.measurements import column_names, measured, read_column
 
-    columns = read_measurements(file, [column] if column else [], timed=False).columns
+    source = measured(file, series, Log(lambda text: print_warnings([text])))
+    columns = [column] if column else column_names(source)
     names = [name for name in columns if "speed" in name.lower()] or list(columns)
     if len(names) != 1:
         choice = f"choose one of {names[:20]} with --column" if names else "no column has numbers"
         raise InputError.at(file, choice)
-    speeds_ms = columns[names[0]] * _MS_PER_UNIT[unit]
+    unit = unit or (unit_in(names[0]) or SPEED).lower()
+    if unit not in _MS_PER_UNIT:
+        raise InputError.at(file, f"{names[0]!r} is no speed; choose another with --column")
+    speeds_ms = read_column(source, names[0], where) * _MS_PER_UNIT[unit]
     fits = fit_speeds(speeds_ms, calm, f"{file}, column {names[0]!r}")
     if plot:
         from gridhelm.cli.wind_plots import plot_fit
@@ -183,6 +209,8 @@ def _turbine_curve(
     "--rating", type=(str, _RATING), multiple=True, metavar="FARM MW", help="Or its greatest power."
 )
 @click.option("--out", type=FILE, help="Write the errors, for the planners.")
+@_where_option
+@layout_options
 @json_option
 def errors(
     *,
@@ -191,6 +219,8 @@ def errors(
     pairs: tuple[tuple[str, str, str], ...],
     rating: tuple[tuple[str, float], ...],
     out: Path | None,
+    where: tuple[tuple[str, str], ...],
+    series: SeriesOptions,
     as_json: bool,
 ) -> None:
     """Estimate correlated errors from forecast and actual MW."""
@@ -200,7 +230,7 @@ def errors(
 
     if not (actual or pairs):
         raise InputError.at(forecast, "give a file of actual power too, or --pair for its columns")
-    past = read_history(forecast, actual or forecast, pairs, dict(rating))
+    past = read_history(forecast, actual or forecast, pairs, dict(rating), series, where)
     print_warnings(past.warnings)
     estimate = estimate_errors(
         past.farms, past.times_s, past.forecast_mw, past.actual_mw, past.ratings_mw

@@ -8,6 +8,8 @@ import click
 from gridhelm.cli import runs
 from gridhelm.cli.broker_options import broker_options
 from gridhelm.cli.output import json_option, print_warnings
+from gridhelm.cli.series_options import series_options
+from gridhelm.models.series.options import SeriesOptions
 
 if TYPE_CHECKING:
     from gridhelm.controller.broker import Broker
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     metavar="FILE",
     help="Play these conditions, restamped to the present, in place of made-up weather.",
 )
+@series_options
 @runs.events_option
 @runs.speed_option(1.0)
 @runs.seed_option
@@ -31,6 +34,7 @@ def simulate(
     source: str,
     broker: "Broker",
     recording: Path | None,
+    series: SeriesOptions,
     events_file: Path | None,
     speed: float,
     seed: int,
@@ -50,16 +54,16 @@ def simulate(
     from gridhelm.models.grid.sources import load_site
     from gridhelm.simulators.event_file import read_events
     from gridhelm.simulators.live import LivePlant
-    from gridhelm.simulators.recording import read_recording
+    from gridhelm.simulators.recording import open_recording
     from gridhelm.simulators.steps import held_steps
     from gridhelm.simulators.weather import weather_steps
 
     site = load_site(source)
     events = read_events(site, events_file) if events_file else []
     if recording:
-        for _ in read_recording(site, [recording], lambda text: print_warnings([text])):
-            pass  # A fault in the last row should not wait until the end of the run.
-        steps = held_steps(site, read_recording(site, [recording]))
+        readings = open_recording(site, [recording], series, lambda text: print_warnings([text]))
+        click.echo(readings.counts, err=True)
+        steps = held_steps(site, readings)
     else:
         steps = weather_steps(site, speed * runs.WEATHER_STEP_S, seed)
     configure_logging()

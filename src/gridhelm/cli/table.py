@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import click
 
 from gridhelm.cli.output import json_option, print_json, print_table, print_warnings
+from gridhelm.cli.series_options import series_options
+from gridhelm.models.series.options import SeriesOptions
 
 if TYPE_CHECKING:
     from gridhelm.lookup.library import Library
@@ -25,7 +27,7 @@ forecast_option = click.option(
     "--forecast",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Solve rows for scenarios around this forecast, a CSV file laid out like a recording.",
+    help="Solve rows for scenarios around this forecast, a file laid out like a recording.",
 )
 plan_option = click.option(
     "--plan",
@@ -51,6 +53,7 @@ def table() -> None:
 @click.argument("source", metavar="SITE")
 @state_option
 @forecast_option
+@series_options
 @workers_option
 @scheduler_option
 @json_option
@@ -58,6 +61,7 @@ def build(
     source: str,
     state: Path | None,
     forecast: Path | None,
+    series: SeriesOptions,
     workers: int | None,
     scheduler: str | None,
     as_json: bool,
@@ -74,7 +78,9 @@ def build(
 
     site, folder = _site_and_folder(source, state)
     outlook = (
-        read_forecast(site, forecast, lambda text: print_warnings([text])) if forecast else None
+        read_forecast(site, forecast, lambda text: print_warnings([text]), series)
+        if forecast
+        else None
     )
     scenarios = Scenarios(site).throughout(outlook) if outlook or not site.axes else []
     library = built_library(site, folder, workers, scenarios, scheduler)

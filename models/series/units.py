@@ -1,0 +1,35 @@
+"""The units that a column may be in."""
+
+import re
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    """`factor` leads to `base`. Energy is per row, and becomes power by the row's interval."""
+
+    base: str
+    factor: float = 1.0
+    is_energy: bool = False
+
+
+_PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
+SPEED = "m/s"
+UNITS = (
+    {f"{prefix}w": Unit("MW", factor) for prefix, factor in _PREFIXES.items()}
+    | {f"{prefix}wh": Unit("MW", factor, True) for prefix, factor in _PREFIXES.items()}
+    | {SPEED: Unit(SPEED), "km/h": Unit(SPEED, 1 / 3.6), "mph": Unit(SPEED, 0.44704)}
+    | {"knots": Unit(SPEED, 1852 / 3600), "pu": Unit("pu"), "%": Unit("pu", 0.01)}
+)
+_BRACKETS = re.compile(r"[\[(]([^\[\]()]*)[\])]")
+
+
+def unit_in(name: str) -> str | None:
+    """The unit in brackets in a column's name, or at its end."""
+    words = [*reversed(_BRACKETS.findall(name)), re.split(r"[ _]", name)[-1]]
+    if len(words[-1]) < 2:
+        words.pop()  # a lone W is as likely to mean west
+    return next((word.strip() for word in words if word.strip().lower() in UNITS), None)
+
+
+def without_unit(name: str) -> str:
+    return _BRACKETS.sub("", name)

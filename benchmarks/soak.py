@@ -2,6 +2,7 @@
 
 import gc
 import multiprocessing
+import signal
 import sys
 import time
 import traceback
@@ -43,7 +44,7 @@ LEAST_WARM_UP = 20_000  # decisions of one process; its bounded caches take that
 MOST_EXAMPLES = 3
 PROGRESS_EVERY_S = 15.0
 
-_done = None  # in each worker: the count of decisions that all share
+_done = _stop = None  # in each worker: the count of decisions that all share
 
 
 @dataclass
@@ -152,6 +153,8 @@ def soak(site: Site, library, count: int, seed: int) -> Tally:
         if _done is not None and k % 100 == 99:
             with _done.get_lock():
                 _done.value += 100
+            if _stop.is_set():
+                break
     counts["solves"], counts["CPU-seconds"] = loop.solves, round(time.process_time())
     return tally
 
@@ -172,9 +175,10 @@ def _turns(loop: Loopback, tally: Tally, seed: int) -> Iterator[float]:
             yield from [speed] * DECISIONS_PER_REPORT
 
 
-def _share_count(done) -> None:
-    global _done
-    _done = done
+def _share_count(done, stop) -> None:
+    global _done, _stop
+    _done, _stop = done, stop
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _work(source: str, count: int, seed: int) -> Tally:
@@ -214,11 +218,17 @@ def _report(tallies: list[Tally]) -> bool:
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--jobs", type=click.IntRange(1, 64), default=2, show_default=True)
 def main(count: int, source: str, seed: int, jobs: int) -> None:
-    """Make COUNT decisions through the telemetry store and the core, under random faults."""
+    """Make COUNT decisions through the telemetry store and the core, under random faults.
+
+    Ctrl-C ends the run early, and reports on the decisions made so far.
+    """
     site, context = load_site(source), multiprocessing.get_context("spawn")
     built_library(site, default_folder(site))
     done, start_s = context.Value("q", 0), time.monotonic()
-    with ProcessPoolExecutor(jobs, context, _share_count, (done,)) as pool:
+    stop = context.Event()
+    for interrupt in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(interrupt, lambda *_: stop.set())
+    with ProcessPoolExecutor(jobs, context, _share_count, (done, stop)) as pool:
         runs = [
             pool.submit(_work, source, (count + k) // jobs, seed * jobs + k) for k in range(jobs)
         ]

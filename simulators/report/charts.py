@@ -73,8 +73,8 @@ def charts(traces: Traces) -> dict[str, str]:
     return drawn
 
 
-def plotted_channels(traces: Traces) -> list[int]:
-    """Those of converters and FACTS devices; of too many, those that moved most in their range."""
+def converter_channels(traces: Traces) -> list[int]:
+    """With those of FACTS devices, and with those first that moved most in their range."""
     grid, model = traces.site.grid, traces.model
     others = {device.name for device in grid.units} | {farm.name for farm in grid.farms}
     wanted = [
@@ -82,7 +82,7 @@ def plotted_channels(traces: Traces) -> list[int]:
     ]
     low, high = traces.setpoints.overall()
     moved = (high - low) / np.maximum(model.maximum - model.minimum, 1e-9)
-    return sorted(sorted(wanted, key=lambda k: -moved[k])[:MOST_SETPOINT_PANELS])
+    return sorted(wanted, key=lambda k: -moved[k])
 
 
 def _comparison(traces: Traces) -> Figure:
@@ -126,13 +126,15 @@ def _wind(traces: Traces) -> Figure:
 def _margin(traces: Traces) -> Figure:
     figure, (axes,) = _panels(traces, 1.8)
     required, lowest = 100 * traces.site.margin, 100 * traces.margins.lowest
-    axes.plot(_steps(traces), lowest.repeat(2), color=_BLUE, label="Lowest margin")
+    searched = required + 100 * SEARCHED_BEYOND
+    label = f"Lowest margin, cut off at {searched:.4g} %"
+    axes.plot(_steps(traces), lowest.repeat(2), color=_BLUE, label=label)
     axes.axhline(required, color=_INK, linestyle="--", label=f"Required, {required:.4g} %")
     if (short := traces.insecure[GRIDHELM]).any():
         middles = (_days(traces)[:-1] + _days(traces)[1:]) / 2
         axes.plot(middles[short], lowest[short], "x", color=_AMBER, label="Insecure", clip_on=False)
     axes.set(title="Loading margin", ylabel="% more load")
-    axes.set_ylim(0, required + 100 * SEARCHED_BEYOND + 2)
+    axes.set_ylim(0, searched + 2)
     _legend(axes)
     return figure
 
@@ -159,10 +161,11 @@ def _voltages(traces: Traces) -> Figure:
 
 
 def _setpoints(traces: Traces) -> Figure | None:
-    if not (plotted := plotted_channels(traces)):
+    if not (plotted := sorted(converter_channels(traces)[:MOST_SETPOINT_PANELS])):
         return None
     rows = ceil(len(plotted) / _COLUMNS)
-    figure = Figure(figsize=(_WIDTH_IN, 1.55 * rows + 0.2), layout="constrained")
+    figure = Figure(figsize=(_WIDTH_IN, 1.55 * rows + 0.2))
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
     for position, k in enumerate(plotted, 1):
         axes, channel = figure.add_subplot(rows, _COLUMNS, position), traces.site.channels[k]
         quantity, unit = SETTINGS[channel.setting]
@@ -189,6 +192,7 @@ def _panels(traces: Traces, *heights_in: float) -> tuple[Figure, list[Axes]]:
     for k, height_in in enumerate(heights_in, 1):
         axes = figure.add_axes((left, (top_in - height_in) / total_in, width, height_in / total_in))
         _time_axis(axes, traces, most_ticks=10, labelled=k == len(heights_in))
+        axes.yaxis.set_label_coords(-0.07, 0.5)
         panels.append(axes)
         top_in -= height_in + _BETWEEN_IN
     return figure, panels

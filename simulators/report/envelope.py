@@ -27,9 +27,8 @@ class Buckets:
     def of(self, step: Step) -> slice:
         start = (step.time_s - self._start_s) / self.width_s
         first = min(floor(start + _ROUNDING), self.count - 1)
-        return slice(
-            first, max(ceil(start + step.duration_s / self.width_s - _ROUNDING), first + 1)
-        )
+        end = ceil(start + step.duration_s / self.width_s - _ROUNDING)
+        return slice(first, max(end, first + 1))
 
 
 class Envelope:

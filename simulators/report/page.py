@@ -10,7 +10,12 @@ from jinja2 import Environment, StrictUndefined
 from gridhelm.controller.alarms import severity_of
 from gridhelm.simulators.report import margins
 from gridhelm.simulators.report.baselines import GRIDHELM, TITLES, Outcome
-from gridhelm.simulators.report.charts import MOST_SETPOINT_PANELS, SETTINGS, charts
+from gridhelm.simulators.report.charts import (
+    MOST_SETPOINT_PANELS,
+    SETTINGS,
+    charts,
+    converter_channels,
+)
 from gridhelm.simulators.report.traces import Traces
 from gridhelm.simulators.results import duration
 
@@ -49,7 +54,7 @@ def page(
         charts=charts(traces),
         bucket=duration(traces.buckets.width_s / 3600),
         resolution=100 * margins.RESOLUTION,
-        searched=100 * (site.margin + margins.SEARCHED_BEYOND),
+        converter_channels=len(converter_channels(traces)),
         most_panels=MOST_SETPOINT_PANELS,
         settings=SETTINGS,
         modes=_MODES,

@@ -1,8 +1,9 @@
 """`gridhelm replay` when its files are recordings."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from itertools import islice
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, datetime
+from math import inf
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,13 +13,17 @@ from gridhelm.cli import runs
 from gridhelm.cli.output import print_json, print_table, print_warnings
 from gridhelm.cli.progress import built_library, built_table, progress_bar
 from gridhelm.lookup.store import default_folder
+from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.planning.plan_file import read_plan
+from gridhelm.models.series.dates import zone_named
+from gridhelm.models.series.map_file import read_map
+from gridhelm.models.series.options import SeriesOptions
 from gridhelm.simulators.event_file import read_events
 from gridhelm.simulators.events import Switching
 from gridhelm.simulators.forecaster import read_forecast
 from gridhelm.simulators.plant import Plant
-from gridhelm.simulators.recording import read_recording
+from gridhelm.simulators.recording import open_recording
 from gridhelm.simulators.replay import Adherence, Solves, replay
 from gridhelm.simulators.report.baselines import GRIDHELM, TITLES, Comparison, Outcome
 from gridhelm.simulators.report.extent import extent_of
@@ -30,8 +35,12 @@ from gridhelm.simulators.steps import held_steps
 @dataclass(frozen=True, kw_only=True)
 class Request:
     files: tuple[Path, ...]
+    series: SeriesOptions
+    start: datetime | None
+    end: datetime | None
     state: Path | None
     forecast: Path | None
+    forecast_map: Path | None
     plan: Path | None
     events: Path | None
     no_table: bool
@@ -41,12 +50,18 @@ class Request:
 
 
 def replay_recording(site: Site, request: Request, *, as_json: bool) -> NoReturn:
-    # A first pass finds any fault in the files before the long work starts.
-    outlook = read_forecast(site, request.forecast, _warn) if request.forecast else None
+    # Any fault in the files is found before the long work starts.
+    window_s = _window_s(site, request)
+    of_forecast = replace(request.series, map_file=request.forecast_map)
+    outlook = (
+        read_forecast(site, request.forecast, _warn, of_forecast) if request.forecast else None
+    )
     plan = read_plan(request.plan, site) if request.plan else None
     events = tuple(read_events(site, request.events)) if request.events else ()
     plant, solves, adherence = Plant(site, events=events), Solves(), Adherence()
-    extent = extent_of(held_steps(site, read_recording(site, request.files, _warn)))
+    recording = open_recording(site, request.files, request.series, _warn, *window_s)
+    click.echo(str(recording.counts), err=True)
+    extent = extent_of(held_steps(site, recording))
     if outlook and (outlook.times_s[0] >= extent.end_s or outlook.times_s[-1] < extent.start_s):
         _warn(f"{request.forecast}: the forecast covers no time of the recording")
 
@@ -60,7 +75,7 @@ def replay_recording(site: Site, request: Request, *, as_json: bool) -> NoReturn
     traces = Traces(plant, extent) if request.report else None
     results = replay(
         plant,
-        islice(held_steps(site, read_recording(site, request.files)), extent.steps),
+        held_steps(site, recording),
         table,
         outage_tables=outages,
         forecast=outlook,
@@ -74,18 +89,44 @@ def replay_recording(site: Site, request: Request, *, as_json: bool) -> NoReturn
     if plan and not adherence.planned_steps:
         _warn(f"{request.plan}: the plan covers no time of the recording")
 
-    lines = runs.summary_lines(plant.summary, _solve_lines(solves, adherence if plan else None))
+    more = [*_solve_lines(solves, adherence if plan else None), ("Rows", str(recording.counts))]
+    lines = runs.summary_lines(plant.summary, more)
     if request.report and traces and comparison:
-        write_page(request.report, traces, comparison, _file_lines(request) + lines)
+        notes = [("Note", note) for note in recording.notes]
+        write_page(request.report, traces, comparison, _file_lines(request) + lines + notes)
     outcomes = comparison.outcomes() if comparison else {}
     if as_json:
         keys = runs.as_keys(plant.summary) | asdict(solves) | (asdict(adherence) if plan else {})
+        keys |= {"rows_read": recording.counts.read, "rows_dropped": recording.counts.dropped}
         compared = {name: runs.as_keys(outcome) for name, outcome in outcomes.items()}
         print_json(keys | ({"comparison": compared} if compared else {}))
     else:
         runs.print_summary(plant.summary, lines)
         _print_comparison(outcomes)
     raise SystemExit(1 if plant.summary.violations else 0)
+
+
+def _window_s(site: Site, request: Request) -> tuple[float, float]:
+    """A time without an offset is in the zone that is stated for the first file, or else in UTC."""
+    series = request.series
+    if series.map_file and (request.start or request.end):
+        series = read_map(series.map_file, site).options_for(request.files[0], series)
+    zone = zone_named(series.timezone) if series.timezone else UTC
+
+    def unix_s(option: str, moment: datetime) -> float:
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=zone)
+            if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+                raise InputError.at(option, "the clocks change at this time, so give its offset")
+            if not series.timezone:
+                _warn(f"{option}: a time without an offset is taken as UTC")
+        return moment.timestamp()
+
+    start_s = unix_s("--from", request.start) if request.start else -inf
+    end_s = unix_s("--to", request.end) if request.end else inf
+    if start_s >= end_s:
+        raise InputError.at("--to", "must be later than --from")
+    return start_s, end_s
 
 
 def _solve_lines(solves: Solves, adherence: Adherence | None) -> list[tuple[str, str]]:
@@ -99,8 +140,12 @@ def _solve_lines(solves: Solves, adherence: Adherence | None) -> list[tuple[str,
 
 
 def _file_lines(request: Request) -> list[tuple[str, str]]:
-    """Without their folders, since a page is passed on."""
-    others = {"Forecast": request.forecast, "Plan file": request.plan, "Events": request.events}
+    others = {
+        "Map": request.series.map_file,
+        "Forecast": request.forecast,
+        "Plan file": request.plan,
+        "Events": request.events,
+    }
     recording = ("Recording", ", ".join(path.name for path in request.files))
     return [recording, *((label, path.name) for label, path in others.items() if path)]
 

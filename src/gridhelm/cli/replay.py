@@ -1,5 +1,6 @@
 """`gridhelm replay`: recorded telemetry through the control core and the plant."""
 
+from datetime import datetime
 from pathlib import Path
 
 import click
@@ -7,14 +8,29 @@ from click.core import ParameterSource
 
 from gridhelm.cli.output import json_option
 from gridhelm.cli.runs import events_option
+from gridhelm.cli.series_options import series_options
 from gridhelm.cli.table import forecast_option, plan_option, state_option
+from gridhelm.models.series.options import SeriesOptions
 
 _PATH = click.Path(path_type=Path)
+
+
+def _moment(_: click.Context, __: click.Parameter, text: str | None) -> datetime | None:
+    try:
+        moment = None if text is None else datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise click.BadParameter("must be like 2026-01-31 or 2026-01-31T10:00+01:00") from None
+    if moment and not 1900 <= moment.year < 9000:
+        raise click.BadParameter("must be in the years 1900 to 8999")
+    return moment
 
 
 @click.command()
 @click.argument("source", metavar="SITE")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=_PATH)
+@series_options
+@click.option("--from", "start", callback=_moment, metavar="TIME", help="Skip rows before this.")
+@click.option("--to", "end", callback=_moment, metavar="TIME", help="Skip rows from this on.")
 @click.option(
     "--compare", is_flag=True, help="Also run with fixed setpoints, and with the nearest row."
 )
@@ -24,6 +40,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--csv", "csv_file", type=_PATH, metavar="OUT.csv", help="Write each step's results.")
 @state_option
 @forecast_option
+@click.option("--forecast-map", type=_PATH, metavar="FILE", help="As --map, for the forecast.")
 @plan_option
 @events_option
 @click.option("--no-table", is_flag=True, help="Solve every step afresh, for comparison.")
@@ -31,11 +48,15 @@ _PATH = click.Path(path_type=Path)
 def replay(
     source: str,
     files: tuple[Path, ...],
+    series: SeriesOptions,
+    start: datetime | None,
+    end: datetime | None,
     compare: bool,
     report: Path | None,
     csv_file: Path | None,
     state: Path | None,
     forecast: Path | None,
+    forecast_map: Path | None,
     plan_file: Path | None,
     events_file: Path | None,
     no_table: bool,
@@ -43,8 +64,9 @@ def replay(
 ) -> None:
     """Show what gridhelm would have done with a recording.
 
-    Each FILE is CSV with a `time` column and a column for each required point of SITE, which
-    `gridhelm check SITE` lists. The exit status is 1 if a verified step broke a limit.
+    The FILEs hold times, and a column for each required point of SITE, which `gridhelm check SITE`
+    lists. Columns with other names or units need --map. The exit status is 1 if a verified step
+    broke a limit.
 
     A FILE may also be a journal. Its decisions are then made again, and the exit status is 1 if
     any comes out differently.
@@ -59,15 +81,21 @@ def replay(
         raise click.UsageError(
             "--forecast builds rows of the table, so it cannot go with --no-table"
         )
+    if forecast_map and not forecast:
+        raise click.UsageError("--forecast-map needs --forecast")
     site = load_site(source)
     if any(map(is_sqlite, files)):
         _refuse_options_but("state", "as_json")
         replay_journals(site, files, as_json=as_json)
-    read = [Path(source), *files, forecast, plan_file, events_file]
+    read = [Path(source), *files, series.map_file, forecast, forecast_map, plan_file, events_file]
     check_outputs(filter(None, [report, csv_file]), filter(None, read))
     request = Request(
         files=files,
+        series=series,
+        start=start,
+        end=end,
         state=state,
+        forecast_map=forecast_map,
         forecast=forecast,
         plan=plan_file,
         events=events_file,

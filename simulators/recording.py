@@ -14,7 +14,7 @@ from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError, Problem
 from gridhelm.models.grid.site import Quantity, Site
 from gridhelm.models.series.clock import shown
-from gridhelm.models.series.feeds import Term
+from gridhelm.models.series.feeds import Term, is_named
 from gridhelm.models.series.join import Joined
 from gridhelm.models.series.map_file import PEAK, Map, Tie, plain_tie, read_map, recorded_points
 from gridhelm.models.series.options import Log, SeriesOptions, Warn
@@ -46,6 +46,9 @@ class Recording:
         mapping = read_map(options.map_file, site) if options.map_file else Map(())
         ties = mapping.ties or _native_ties(site)
         self._terms = {t: k for k, t in enumerate(dict.fromkeys(t for i in ties for t in i.terms))}
+        for pattern, _ in mapping.layouts:
+            if not any(is_named(path.name, pattern) for path in paths):
+                log.note(options.map_file, f"no file that was given fits [files.{pattern!r}]")
         zone = None if mapping.ties else UTC
         sources = (Source(path, mapping.options_for(path, options), log, zone) for path in paths)
         self._joined = Joined(sources, list(self._terms), log.counts)

@@ -16,6 +16,7 @@ GAPS = frozenset(
 )
 _STATUSES = dict.fromkeys(["true", "on", "closed", "yes"], 1.0)
 _STATUSES |= dict.fromkeys(["false", "off", "open", "no"], 0.0)
+_HUGE = 1e30  # loggers write the greatest float for a missing value
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 
 
@@ -69,7 +70,7 @@ class Numbers:
             cell = self._parsed(cell.replace("\u2212", "-"))
         if abs(cell) == inf:
             raise CellError("is not a finite number")
-        return nan if cell in self._sentinels else cell
+        return nan if cell in self._sentinels or abs(cell) > _HUGE else cell
 
     def status(self, cell: Cell) -> float:
         if (word := text_of(cell).lower()) in _STATUSES:

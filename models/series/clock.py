@@ -21,7 +21,7 @@ _TITLE_ZONE = re.compile(r"(?im)time ?zone\W+([\w/+:-]+)\s*$")
 
 
 class Time(NamedTuple):
-    """In the hour that the clocks repeat, `later_s` is the other time that the row may mean."""
+    """`later_s` is what else a row may mean, in a repeated hour or on a 12-hour clock."""
 
     time_s: float
     later_s: float
@@ -76,6 +76,7 @@ class Clock:
         self._table, self._dates, self._log, self._default = table, dates, log, default_zone
         self._zone = _stated_zone(self.name, table.titles, options)
         self._has_offsets: bool | None = None
+        self._lacks_half = options.clock == "12h"
         self._day: tuple[str, float, float] = ("", 0.0, 0.0)
         last = columns[-1]
         first_cells = (cells[last] for _, cells in table.sample[:5] if last < len(cells))
@@ -118,6 +119,11 @@ class Clock:
             day = f"{re.sub('[ T]00:00(:00)?$', '', day)} {clock}"
         at, fold, length_s = self._dates.moment(day)
         at = self._zoned(at)
+        if self._lacks_half:
+            if not 1 <= at.hour <= 12:
+                raise CellError("is not on a 12-hour clock")
+            halves = (at.replace(hour=at.hour % 12 + hours).timestamp() for hours in (0, 12))
+            return Time(*halves)
         time_s, later_s = at.timestamp(), at.replace(fold=1).timestamp()
         if later_s < time_s:
             return None

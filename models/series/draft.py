@@ -17,6 +17,7 @@ _MATTERS = {
     "timezone": ("Europe/Berlin", 'the times name no zone; also "UTC" or "+01:00"'),
     "date_order": ("dmy", 'dates like 03/04 may also be "mdy"'),
     "decimal": (",", 'in numbers like 1,234 the decimal mark may also be "."'),
+    "clock": ("12h", "the hours run from 12 to 11 twice a day, without AM and PM"),
     "encoding": None,
     "repeats": None,
 }

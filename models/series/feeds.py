@@ -8,6 +8,7 @@ from math import inf
 
 from gridhelm.models.errors import InputError
 from gridhelm.models.series.cells import Cell, CellError, text_of
+from gridhelm.models.series.clock import Time
 from gridhelm.models.series.source import Source, cell_error
 from gridhelm.models.series.spool import Sample, Spool
 from gridhelm.models.series.tables import VALUE, Table, folded, plain_name
@@ -85,9 +86,10 @@ class Intake:
     ) -> None:
         self.spool.places.append(f"{table.name}, {table.row_word}")
         number, order = len(self.spool.places) - 1, _Order()
+        by_halves = source.options.clock == "12h"
         keys = sorted({k for where in selections for k, _ in where})
         chosen: dict[tuple[Cell, ...], list[tuple[int, list[tuple[int, int]]]]] = {}
-        for line, time, cells in source.timed_rows(table):
+        for line, stated, cells in source.timed_rows(table):
             if (key := tuple(cells[k] for k in keys)) not in chosen:
                 if len(chosen) > 10_000:
                     chosen.clear()
@@ -99,6 +101,7 @@ class Intake:
             if not chosen[key]:
                 source.log.counts.drop("of other series")
             for k, (feed, columns) in enumerate(chosen[key]):
+                time = order.half_of_day(feed, stated, table.place(line)) if by_halves else stated
                 values = self._values(source, table, line, cells, columns)
                 sample = Sample(time.time_s, time.length_s, int(k == 0), number, line, values)
                 order.see(feed, time.time_s)
@@ -172,6 +175,13 @@ class _Order:
         self.rises = self.falls = 0
         self.doubtful: dict[tuple[int, float], list[tuple[Sample, float]]] = defaultdict(list)
         self._last_s: dict[int, float] = {}
+
+    def half_of_day(self, feed: int, time: Time, place: str) -> Time:
+        """The morning, unless the row before is later than that."""
+        for time_s in (time.time_s, time.later_s):
+            if time_s >= self._last_s.get(feed, -inf):
+                return Time(time_s, time_s)
+        raise InputError.at(place, "on a 12-hour clock without AM and PM, rows must be in order")
 
     def see(self, feed: int, time_s: float) -> None:
         last_s = self._last_s.get(feed, time_s)

@@ -66,6 +66,7 @@ class LayoutTable(Table):
     repeats: Literal["first", "last", "mean"] | None = None
     sheet: str | None = None
     time: Annotated[Names, Field(max_length=6)] | None = None
+    clock: Literal["24h", "12h"] | None = None
     stamp: Literal["start", "end"] | None = None
     period_minutes: Annotated[float, Field(ge=0.001, le=1440)] | None = None
     gaps: Names | None = None

@@ -24,6 +24,7 @@ class SeriesOptions:
     repeats: str | None = None
     sheet: str | None = None
     time: tuple[str, ...] | None = None
+    clock: str | None = None
     stamp: str | None = None
     period_minutes: float | None = None
     gaps: tuple[str, ...] | None = None

@@ -54,7 +54,7 @@ class Spool:
     def _merged(
         self, first: Sample, others: list[Sample], repeats: str | None, counts: RowCounts
     ) -> Sample:
-        values, reason = [], "repeated"
+        values, reason = list[float](), "repeated"
         for column in zip(first.values, *(other.values for other in others), strict=True):
             given = [value for value in column if not isnan(value)] or [nan]
             if len(set(given)) > 1:
@@ -71,6 +71,7 @@ class Spool:
         return InputError.at(
             self.place(second),
             f"{shown(second.time_s)} has other values at {self.place(first)}. If the clocks went "
-            "back, give --timezone. If the rows are of different things, choose with where or file "
+            'back, give --timezone. If AM and PM are missing, state clock = "12h" in the map. '
+            "If the rows are of different things, choose with where or file "
             f"in the map. Otherwise {how_to_state('repeats', 'last')} (or first, or mean)",
         )

@@ -1,5 +1,6 @@
 """A first look at a file: what its columns hold, and what it leaves open."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -73,10 +74,14 @@ def _survey(source: Source, open_matters: list[str]) -> Survey:
             told = len({(time, *(cells[j] for j in (*keys, k))) for _, time, cells in rows})
             if told > distinct:
                 keys, distinct = [*keys, k], told
+    times = time_columns(table, source.options, Log())
+    clocks = (re.search(r"(\d+):", text_of(cells[times[-1]])) for _, _, cells in rows)
+    if distinct < len(rows) and {int(c[1]) if c else 0 for c in clocks} == set(range(1, 13)):
+        open_matters = [*open_matters, "clock"]
     series = (tuple((table.header[k], text_of(cells[k])) for k in keys) for _, _, cells in rows)
     return Survey(
         path=source.path,
-        time=[table.header[k] for k in time_columns(table, source.options, Log())],
+        time=[table.header[k] for k in times],
         numeric=numeric,
         series=list(dict.fromkeys(series)),
         open_matters=open_matters,

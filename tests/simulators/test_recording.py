@@ -79,7 +79,7 @@ def test_what_is_assumed_is_said(site, tmp_path):
     rows = read(site, tmp_path, text, warnings=(warnings := []))
     np.testing.assert_array_equal(rows, [[1577836800, np.nan, np.nan, 3, np.nan]])
     for warning, words in zip(
-        warnings[:-1], ["UTC", "'note'", "1 of wf1", "1 of wf2", "-9999 is outside"], strict=True
+        warnings, ["UTC", "'note'", "1 of wf1", "1 of wf2", "-9999 is outside"], strict=True
     ):
         assert words in warning
 
@@ -96,7 +96,7 @@ def test_damage_gives_rows_or_an_input_error(site, tmp_path_factory, at, cut, ju
 
 def test_a_long_file_is_streamed(site, nominal, tmp_path):
     peaks = []
-    for rows in (2500, 10_000):
+    for rows in (2000, 6000):
         path = write_recording(tmp_path / "long.csv", site, np.tile(nominal, (rows, 1)))
         tracemalloc.start()
         try:

@@ -89,6 +89,7 @@ def test_spellings_give_the_clean_rows(site, tmp_path, name):
         ("time,p [MWh]\n2026-03-04T10:00Z,1\n", "", "period_minutes"),
         ("time,p [m/s]\n2026-03-04T10:00Z,1\n", "", "needs a curve"),
         (CLEAN.replace("1.5\n", "1.5\noops,3\n"), "", "line 3, column time: 'oops'"),
+        (CLEAN, 'clock = "12h"', "line 2.*not on a 12-hour clock"),
         (CLEAN + "2026-03-1", "", "line 4"),
         (CLEAN.replace(",p", ",q"), "", "no column p"),
         (CLEAN, 'timezone = "Mars"', "map.toml:1: timezone: 'Mars' is no zone"),
@@ -136,6 +137,14 @@ def test_a_slower_series_holds_for_its_interval_and_is_then_a_gap(site, tmp_path
     part = mapped(site, tmp_path, text, fast, slow, start_s=START_S + 1800, end_s=START_S + 3600)
     assert table_of(part).tolist() == rows[1:2].tolist()
     assert str(part.counts) == "11 rows read, 10 dropped: 10 outside the time window"
+
+
+def test_each_file_has_its_own_zone(site, tmp_path):
+    local = "time,p\n2026-03-14 15:00,3\n"
+    text = f'{MAP}\n[files."1.*"]\ntimezone = "Europe/Paris"\n[files.mistyped]\ndecimal = ","'
+    recording = mapped(site, tmp_path, text, CLEAN.replace("Z", ""), local)
+    assert (table_of(recording)[:, 0] - START_S).tolist() == [0, 1800, 3600]
+    assert "fits [files.'mistyped']" in recording.notes[0]
 
 
 def test_names_and_values_need_no_map(site, nominal, tmp_path):

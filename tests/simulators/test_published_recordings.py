@@ -85,6 +85,7 @@ def test_smard_energy_through_the_autumn_change(site, telemetry, tmp_path):
 def test_kelmarsh_workbook(site, telemetry, tmp_path):
     path = telemetry / "kelmarsh/Turbine_Data_Kelmarsh_2021.xlsx"
     text = f"""timezone = "UTC"
+        clock = "12h"
         [points.{WF1}]
         column = "Power"
         where."Alternative Title" = ["KWF1", "KWF3"]
@@ -96,10 +97,10 @@ def test_kelmarsh_workbook(site, telemetry, tmp_path):
     rows = table_of(mapped(site, tmp_path, text, path))
     lines = np.array(list(openpyxl.load_workbook(path).active.values)[1:])
     first, third = (lines[lines[:, 0] == name] for name in ("KWF1", "KWF3"))
-    order = np.argsort([datetime.combine(day, time) for day, time in first[:, 3:]])
-    power_kw = first[order, 2].astype(float) + third[order, 2].astype(float)
+    assert np.array_equal(rows[:, 0], unix("2021-01-01T00:00Z") + 600 * np.arange(144))
+    power_kw = first[:, 2].astype(float) + third[:, 2].astype(float)
     np.testing.assert_allclose(rows[:, 1], power_kw.clip(0) / 1000, atol=1e-12)
-    np.testing.assert_allclose(rows[:, 2], (first[order, 1].astype(float) - 3).clip(0, 10))
+    np.testing.assert_allclose(rows[:, 2], (first[:, 1].astype(float) - 3).clip(0, 10))
 
 
 @pytest.mark.parametrize(
@@ -117,6 +118,7 @@ def test_a_drafted_map_works(site, telemetry, tmp_path, name):
     assert CliRunner().invoke(cli, command, catch_exceptions=False).exit_code == 0
     assert CliRunner().invoke(cli, command).exit_code == 2  # it is not overwritten
     assert ("# timezone" in out.read_text()) == ("elia" not in name)
+    out.write_text(out.read_text().replace("# clock", "clock"))
     options = SeriesOptions(map_file=out, timezone="Europe/Berlin" if "smard" in name else "UTC")
     wind_mw = table_of(open_recording(site, [telemetry / name], options))[:, 1]
     assert np.nanmax(wind_mw) == pytest.approx(site.grid.farms[0].rating_mw)

@@ -24,6 +24,7 @@ COMMANDS = (
     "tradeoff",
     "plan",
     "scenarios",
+    "schemas",
 )
 BAD_INPUT = 2
 

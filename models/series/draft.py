@@ -96,6 +96,7 @@ def _proposed(site: Site, found: Sequence[_Series]) -> dict[str, _Series]:
         for sign in _WIND
     )
     winds = next(filter(None, signs), [] if loads else power)
+    winds.sort(key=lambda series: "offshore" not in series.words.lower())
     offers = {Quantity.LOAD: iter(loads), Quantity.AVAILABLE_WIND: iter(winds)}
     proposed = {}
     for point in site.inputs:

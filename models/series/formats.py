@@ -41,7 +41,10 @@ def lines(member: Member, encoding: str) -> Iterator[str]:
 def is_json(member: Member, encoding: str) -> bool:
     with member.open() as file:
         start = file.read(4096).decode(encoding, "ignore")
-    return re.match(r'\ufeff?\s*(\{\s*["}]|\[\s*[\[\]{])', start) is not None
+    # JSON has no comments, but under one it should be refused as JSON and not as CSV.
+    return (
+        re.match(r'\ufeff?\s*+(?:(?:#|//|```).*+\s++)*+(\{\s*["}]|\[\s*[\[\]{])', start) is not None
+    )
 
 
 def delimiter_of(member: Member, encoding: str) -> str:

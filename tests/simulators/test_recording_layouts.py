@@ -90,6 +90,7 @@ def test_spellings_give_the_clean_rows(site, tmp_path, name):
         ("time,p [m/s]\n2026-03-04T10:00Z,1\n", "", "needs a curve"),
         (CLEAN.replace("1.5\n", "1.5\noops,3\n"), "", "line 3, column time: 'oops'"),
         (CLEAN, 'clock = "12h"', "line 2.*not on a 12-hour clock"),
+        ("// export\n" + json.dumps(RECORDS), "", "not valid JSON"),
         (CLEAN + "2026-03-1", "", "line 4"),
         (CLEAN.replace(",p", ",q"), "", "no column p"),
         (CLEAN, 'timezone = "Mars"', "map.toml:1: timezone: 'Mars' is no zone"),

@@ -49,6 +49,12 @@ class AlarmName(StrEnum):
     PLAN_EASED = "plan_eased"
     WIND_OUTSIDE_PLAN = "wind_outside_plan"
     UNIT_PLANNED_OFF = "unit_planned_off"
+    OPERATOR_HOLD = "operator_hold"
+    OPERATOR_SHADOW = "operator_shadow"
+    MANUAL_DEVICE = "manual_device"
+    MANUAL_UNSEEN = "manual_unseen"
+    MARGIN_CHANGED = "margin_changed"
+    ORDERS_NOT_SAVED = "orders_not_saved"
 
 
 # The grid may be insecure, or gridhelm is not in control of it.
@@ -71,6 +77,8 @@ _INFO = {
     AlarmName.TOOK_OVER,
     AlarmName.SIMULATED_SPEED,
     AlarmName.UNIT_PLANNED_OFF,
+    AlarmName.MANUAL_DEVICE,
+    AlarmName.MARGIN_CHANGED,
 }
 _URGENCY = (Severity.CRITICAL, Severity.WARNING, Severity.INFO)
 

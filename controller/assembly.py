@@ -69,6 +69,7 @@ class Assembly:
 
     def succeed(self, old: "Assembly") -> None:
         self.store.adopt(old.store)
+        self.handover.adopt(old.handover)
         self.handover.inherit(old.site, old.core.memory, self.core.memory)
         if old._forecast:
             with suppress(MessageError):  # It may have run out, or be for points that are gone.

@@ -21,9 +21,13 @@ def conditions_of(site: Site, decision: Decision, stale: Sequence[str] = ()) -> 
     if decision.substituted and not stale:
         detail = f"a safe-side value stands in for {listed(decision.substituted)}"
         yield Condition(AlarmName.SUBSTITUTED_TELEMETRY, detail)
-    for channel, value in decision.variant.fixed:
+    for channel, value in decision.fixed(manual=False).items():
         detail = f"it does not follow its setpoint, and is taken as fixed at about {value:g}"
         yield Condition(AlarmName.SETPOINTS_IGNORED, detail, channel)
+    if decision.assumed:
+        at = decision.fixed(manual=True)
+        taken = listed(f"{name} = {at[name]:g}" for name in decision.assumed if name in at)
+        yield Condition(AlarmName.MANUAL_UNSEEN, f"with no read-back, the check assumes {taken}")
     if decision.disagreeing:
         detail = f"the grid steadily reads far from the model at {listed(decision.disagreeing)}"
         yield Condition(AlarmName.MODEL_DISAGREEMENT, detail)
@@ -42,7 +46,8 @@ def _of_mode(site: Site, decision: Decision, *, blind: bool) -> Iterator[Conditi
     )
     if mode is Mode.DEGRADED:
         reached = "none" if decision.margin is None else f"{decision.margin:.1%}"
-        detail = f"the margin is {reached}, of {site.margin:.1%} required: {reason}{advice}"
+        required = decision.variant.margin_at(site)
+        detail = f"the margin is {reached}, of {required:.1%} required: {reason}{advice}"
         yield Condition(AlarmName.MARGIN_OUT_OF_REACH, detail)
     elif mode is Mode.RECOVERING:
         yield Condition(AlarmName.SLOW_RECOVERY, reason)

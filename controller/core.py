@@ -10,6 +10,7 @@ from gridhelm.controller.bias import Bias
 from gridhelm.controller.bridge import bridged
 from gridhelm.controller.compliance import Compliance
 from gridhelm.controller.decision import Decision, Mode, Snapshot
+from gridhelm.controller.directives import manual_values
 from gridhelm.controller.easing import orders_to_keep
 from gridhelm.controller.fallback import fallback_setpoints
 from gridhelm.controller.memory import Memory
@@ -62,7 +63,13 @@ class Core:
     def decide(self, snapshot: Snapshot, now_s: float) -> Decision:
         memory, inputs, targets = self.memory, snapshot.inputs, None
         shares = memory.shares
-        situation = self._situation(snapshot, now_s)
+        manual, assumed = manual_values(
+            self._model.site,
+            snapshot.directives.manual,
+            snapshot.read_back,
+            self._model.filed_setpoints if memory.last is None else memory.last,
+        )
+        situation = self._situation(snapshot, manual, now_s)
         ramp = self._ramp(situation, snapshot, now_s)
         if situation is None:
             step = Step(
@@ -72,6 +79,9 @@ class Core:
             step = Step(
                 Finding.NOTHING, ramp.last, f"no fresh telemetry for {listed(snapshot.stale)}"
             )
+        elif snapshot.directives.hold:
+            self._compare(situation, snapshot, inputs, now_s)
+            step = self._held(situation, ramp.last, inputs)
         else:
             self._compare(situation, snapshot, inputs, now_s)
             targets = Targets(self._tables, situation, memory, inputs, now_s)
@@ -79,13 +89,28 @@ class Core:
             if targets.failure and step.finding in (Finding.TABLE_STEP, Finding.INSECURE_STEP):
                 memory.answer = None
             step, shares = self._bridged(situation, step, ramp, inputs)
+        if snapshot.directives.hold:
+            reason = "held by an operator" + (f"; {step.reason}" if step.reason else "")
+            step = replace(step, finding=Finding.ORDERED_TO_HOLD, reason=reason)
         if next_mode(memory, self._model.site.timing, step.finding, now_s) is Mode.SAFE:
             step = self._falling_back(situation.model if situation else self._model, ramp, step)
         else:
             memory.shares = shares
         memory.last, memory.last_s, memory.carry = step.setpoints, now_s, ramp.carry
         memory.settled = step.settled
-        return self._decision(step, situation, snapshot, targets)
+        if assumed:
+            reason = f"{step.reason}; with no read-back, taken as unmoved: {listed(assumed)}"
+            step = replace(step, reason=reason)
+        return replace(self._decision(step, situation, snapshot, targets), assumed=assumed)
+
+    def _held(self, situation: Situation, last: Floats | None, inputs: Floats) -> Step:
+        """The participation factors stay with the setpoints, whatever the plan says by now."""
+        if last is None:
+            return Step(Finding.ORDERED_TO_HOLD, None, "no setpoints are known")
+        held = self._situation_in(situation.variant.sharing(self.memory.shares))
+        assert held is not None  # It has the topology of `situation`.
+        verdict = held.verifier.verify(inputs, last)
+        return Step(Finding.ORDERED_TO_HOLD, last, verdict.reason, verdict)
 
     def _bridged(
         self, situation: Situation, step: Step, ramp: Ramp, inputs: Floats
@@ -104,17 +129,21 @@ class Core:
         except InputError:  # The site as filed was accepted, so only outages can cause this.
             return None
 
-    def _situation(self, snapshot: Snapshot, now_s: float) -> Situation | None:
+    def _situation(
+        self, snapshot: Snapshot, manual: dict[str, float], now_s: float
+    ) -> Situation | None:
         if snapshot.switched != self.memory.switched:
             self.memory.switched = snapshot.switched
             self._bias.start_again()
         topology = self._situation_in(Variant(snapshot.switched))
         if topology is None:
             return None
-        fixed = self._compliance.fixed(snapshot, topology.in_use, now_s)
+        automatic = np.array([c.name not in manual for c in self._model.site.channels], bool)
+        fixed = self._compliance.fixed(snapshot, topology.in_use & automatic, now_s)
+        fixed, margin = (*fixed, *manual.items()), snapshot.directives.margin
         orders = orders_to_keep(self.memory, snapshot.orders, now_s)
         return self._situation_in(
-            Variant(snapshot.switched, fixed, self._bias.corrections(), orders)
+            Variant(snapshot.switched, fixed, self._bias.corrections(), orders, margin)
         )
 
     def _ramp(self, situation: Situation | None, snapshot: Snapshot, now_s: float) -> Ramp:
@@ -181,6 +210,8 @@ class Core:
             stopgaps=tuple(targets.heard_stopgaps if targets else ()),
             shares=self.memory.shares,
             eased=self.memory.rung > 0,
+            held=snapshot.directives.hold,
+            manual=tuple(sorted(snapshot.directives.manual)),
             state=verdict.present if verdict else None,
         )
         return (

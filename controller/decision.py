@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from gridhelm.controller.directives import NO_DIRECTIVES, Directives
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.orders import NO_ORDERS, Orders, Shares
@@ -46,6 +47,7 @@ class Snapshot:
     resume: bool = False  # the last decision may not be in force, so start from the read-back
     speed: float = 1.0  # of a simulated plant's clock
     orders: Orders = NO_ORDERS  # of the plan's period in force
+    directives: Directives = NO_DIRECTIVES
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -80,6 +82,17 @@ class Decision:
     stopgaps: tuple[Floats, ...] = ()  # proposals from the rows of the site's own schedule
     shares: Shares = ()  # the participation factors that go with these setpoints
     eased: bool = False  # no secure dispatch keeps all of the plan's orders
+    held: bool = False  # by an operator
+    manual: tuple[str, ...] = ()  # devices that get no setpoints; `variant.fixed` has their values
+    assumed: tuple[str, ...] = ()  # those of their channels that have no fresh read-back
+
+    def fixed(self, *, manual: bool) -> dict[str, float]:
+        """The channels that an operator has taken over, or else those that ignore setpoints."""
+        return {
+            name: value
+            for name, value in self.variant.fixed
+            if (name.rpartition(".")[0] in self.manual) == manual
+        }
 
     @property
     def checked_variant(self) -> Variant:

@@ -41,7 +41,7 @@ class Election:
         """Take in a heartbeat or a status."""
         if status.boot == self.boot:
             return
-        if status.shadow:  # It never unseats anyone, but may have kept the epoch on the broker.
+        if status.is_bystander:  # It unseats nobody, but may have kept the epoch on the broker.
             if retained and not self.active:
                 self.learn(status.epoch, now_s)
             return

@@ -1,7 +1,7 @@
 """What each gateway has acknowledged, the only proof of delivery. No I/O; times are monotonic."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
 from gridhelm.controller.alarms import AlarmName, Condition, listed
@@ -52,12 +52,12 @@ class Gateways:
         self._gateways = {name: _Gateway(speed=g.speed) for name, g in self._gateways.items()}
         self._commanding = False
 
-    def sent(self, seq: int, now_s: float, *, empty: bool) -> None:
-        """Note that every gateway was sent its share of one decision."""
+    def sent(self, seq: int, now_s: float, *, empty: Collection[str] = ()) -> None:
+        """Note that every gateway was sent its share of one decision. Some may be `empty`."""
         self._sent_seq, self._commanding = seq, True
-        for gateway in self._gateways.values():
+        for name, gateway in self._gateways.items():
             waiting = gateway.unanswered
-            waiting.append(_Sent(seq, now_s, empty))
+            waiting.append(_Sent(seq, now_s, name in empty))
             # One overdue message says as much as many, and a silent gateway costs no memory.
             while len(waiting) > 1 and now_s - waiting[1].at_s > self._timeout_s:
                 waiting.popleft()

@@ -8,6 +8,7 @@ import numpy as np
 from gridhelm.controller.decision import Snapshot
 from gridhelm.controller.memory import Memory
 from gridhelm.controller.messages import MessageError, Setpoints, merge_setpoints
+from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 
@@ -33,6 +34,15 @@ class Handover:
             values = dict(zip((c.name for c in old_site.channels), old.last, strict=True))
             channels = zip(self._site.channels, SiteModel(self._site).filed_setpoints, strict=True)
             new.last = np.array([values.get(channel.name, filed) for channel, filed in channels])
+
+    def remember(self, sent: Floats | None) -> None:
+        """The devices stay at these, whatever the core goes on to decide as a shadow."""
+        if sent is not None:
+            self._sent = np.where(np.isfinite(self._sent), self._sent, sent)
+
+    def adopt(self, old: "Handover") -> None:
+        sent = dict(zip((c.name for c in old._site.channels), old._sent, strict=True))
+        self._sent = np.array([sent.get(c.name, np.nan) for c in self._site.channels], float)
 
     def forget(self) -> None:
         self._sent = np.full(len(self._sent), np.nan)

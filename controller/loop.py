@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
@@ -56,7 +56,8 @@ class ControlLoop:
         self._started_s = self._completed_s = self._first_inputs_s = inf
         self._found: list[Condition] | None = None  # by the last decision
         self._resume, self._answered, self._had_inputs = True, False, False
-        self._failure = ""
+        self._commanding, self._failure = False, ""
+        self.on_cycle: Callable[[], None] = lambda: None
 
     @property
     def speed(self) -> float:
@@ -75,6 +76,7 @@ class ControlLoop:
         if self._role.state is State.ONLINE:
             self._journal.checkpoint(self.parts.core.memory)
         else:
+            self._commanding = False
             self._gateways.release()
             self._outlet.withdraw()
         self._started_s = min(self._started_s, time.monotonic())
@@ -124,6 +126,8 @@ class ControlLoop:
 
     async def _guarded_cycle(self, now_s: float) -> None:
         self._had_inputs = False
+        if self._commanding and self._role.shadowing:
+            self._let_go()
         try:
             # The core ramps from what it last decided, so it must not decide what nobody hears.
             if self._role.connected and (snapshot := self._snapshot(now_s)):
@@ -137,10 +141,17 @@ class ControlLoop:
         else:
             self._completed_s, self._failure = time.monotonic(), ""
             self.cycles += 1
+            self.on_cycle()
+
+    def _let_go(self) -> None:
+        self._commanding, self._resume = False, True
+        self._gateways.release()
+        self.parts.handover.remember(self.parts.core.memory.last)
 
     async def _cycle(self, parts: Assembly, snapshot: Snapshot, now_s: float) -> None:
         """Decide, record, publish."""
         role, epoch, online = self._role, self._role.epoch, self._role.state is State.ONLINE
+        shadow = role.shadowing
         with self._metrics.decision_seconds.time():
             decision = parts.core.decide(snapshot, now_s)
         parts.follow(decision)
@@ -148,17 +159,17 @@ class ControlLoop:
         published = online and not self._merely_waiting(decision)
         if published or not online:
             self._found = list(conditions_of(parts.site, decision, snapshot.stale))
-        if published and not role.shadow:
-            self._resume = False
+        if published and not shadow:
+            self._resume, self._commanding = False, True
             parts.handover.forget()
         if online:
             parts.scanner.watch(decision, snapshot.inputs)
             seq = self._outlet.seq + 1 if published else None
             await self._journal.decision(snapshot, now_s, decision, seq=seq, epoch=epoch)
         if published and role.state is State.ONLINE:
-            self._outlet.send(parts.site, decision, snapshot.newest_s, epoch)
-            if not role.shadow:
-                self._gateways.sent(self._outlet.seq, now_s, empty=decision.setpoints is None)
+            empty = self._outlet.send(parts.site, decision, snapshot.newest_s, epoch, shadow=shadow)
+            if not shadow:
+                self._gateways.sent(self._outlet.seq, now_s, empty=empty)
         elif published:  # It stepped down meanwhile, and the journal has the number.
             self._outlet.seq += 1
         self._metrics.count(decision, published=published)
@@ -167,7 +178,10 @@ class ControlLoop:
         """The telemetry to decide on, unless it is too early to decide."""
         unix_s = time.time()
         snapshot = replace(
-            self.parts.store.snapshot(unix_s), speed=self.speed, orders=self._plans.orders(unix_s)
+            self.parts.store.snapshot(unix_s),
+            speed=self.speed,
+            orders=self._plans.orders(unix_s),
+            directives=self._role.book.directives,
         )
         if self._resume or self._role.state is not State.ONLINE:
             snapshot = self.parts.handover.resuming(snapshot)

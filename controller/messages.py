@@ -221,6 +221,23 @@ class State(StrEnum):
     OFFLINE = "offline"
 
 
+class OrderKind(StrEnum):
+    HOLD = "hold"
+    SHADOW = "shadow"
+    MANUAL = "manual"
+    MARGIN = "margin"
+
+
+class Order(Message):
+    """An operator's standing order. `device` goes with `manual`, and `margin` with `margin`."""
+
+    kind: OrderKind
+    device: str | None = None
+    margin: float | None = None
+    by: str = Field(max_length=256)
+    since: AwareDatetime
+
+
 class Status(_Versioned):
     """`ts` is None in the will, which is written long before it is sent."""
 
@@ -230,6 +247,12 @@ class Status(_Versioned):
     shadow: bool = False
     ts: AwareDatetime | None = None
     plan_until: AwareDatetime | None = None
+    orders: tuple[Order, ...] = ()
+
+    @property
+    def is_bystander(self) -> bool:
+        """A shadow by order keeps its place, or a standby would take over and send setpoints."""
+        return self.shadow and all(order.kind is not OrderKind.SHADOW for order in self.orders)
 
 
 class Severity(StrEnum):
@@ -265,9 +288,12 @@ def moment(unix_s: float) -> datetime:
 
 
 def split_setpoints(
-    site: Site, setpoints: Floats | None, stand_ins: tuple[str, ...] = ()
+    site: Site,
+    setpoints: Floats | None,
+    stand_ins: tuple[str, ...] = (),
+    manual: tuple[str, ...] = (),
 ) -> dict[str, DeviceSetpoints]:
-    """Each gateway's share of a setpoint vector.
+    """Each gateway's share of a setpoint vector, without the `manual` devices.
 
     A converter that stands in for a lost one gets `vdc_pu`, and no `p_mw`. Until then, the same
     value goes to it as `standby_vdc_pu`.
@@ -276,7 +302,7 @@ def split_setpoints(
     if setpoints is not None:
         for channel, value in zip(site.channels, setpoints.tolist(), strict=True):
             holds = channel.device in stand_ins
-            if not (holds and channel.setting is Setting.POWER):
+            if channel.device not in manual and not (holds and channel.setting is Setting.POWER):
                 key = STANDBY_VDC if channel.standby and not holds else channel.setting.value
                 shares[channel.gateway].setdefault(channel.device, {})[key] = value
     return shares

@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 
 from gridhelm.controller.alarms import AlarmName
 from gridhelm.controller.decision import Decision, Lookup, Mode
-from gridhelm.controller.messages import State
+from gridhelm.controller.messages import OrderKind, State
 from gridhelm.controller.telemetry import Fault
 from gridhelm.controller.view import View
 
@@ -67,6 +67,9 @@ class Metrics:
         self.rejected_readings = self._counter(
             "rejected_readings", "Readings that were not believed.", "fault", Fault
         )
+        self.actions = self._counter(
+            "actions", "Operators' actions.", "result", ("done", "refused")
+        )
         self.connections = Counter(
             "gridhelm_broker_connections", "Connections made.", registry=self._registry
         )
@@ -101,7 +104,7 @@ class _Levels(Collector):
         view = self._view()
         yield _gauge("ready", "1 if online and connected.", view.ready)
         yield _gauge("broker_connected", "1 if connected to the broker.", view.broker_connected)
-        yield _gauge("required_margin_ratio", "The site's loading margin.", view.required_margin)
+        yield _gauge("required_margin_ratio", "The margin required now.", view.required_margin)
         yield _gauge("table_rows", "Rows in the table, holes included.", view.table_rows)
         yield _gauge("table_pending_rows", "Rows still to be built.", view.table_pending_rows)
         pending = view.outage_table_pending_rows
@@ -126,6 +129,8 @@ class _Levels(Collector):
 
 def _instance_levels(view: View) -> Iterator[Metric]:
     yield _gauges("state", "1 for the present one.", "state", {s: s is view.state for s in State})
+    orders: dict[str, float] = {k: sum(o.kind is k for o in view.orders) for k in OrderKind}
+    yield _gauges("standing_orders", "Operators' orders in force.", "kind", orders)
     yield _gauge("epoch", "The highest epoch that is known.", view.epoch)
     yield _gauge("standbys", "Other instances that are ready to take over.", len(view.standbys))
     yield _gauge("healthy", "1 if the control loop completes its cycles.", view.healthy)

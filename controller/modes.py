@@ -13,6 +13,7 @@ class Finding(Enum):
     INSECURE_STEP = auto()  # a secure target, but no secure way there yet
     BEST_EFFORT = auto()  # no secure target exists; a step towards the largest margin
     LAST_STILL_SECURE = auto()  # no target, but the last setpoints pass on fresh telemetry
+    ORDERED_TO_HOLD = auto()  # by an operator, so no time runs towards safe mode
     NOTHING = auto()  # stale telemetry, or none of the above
     HELD_TOO_LONG = auto()  # nothing, for longer than `Timing.hold_for_s`
     TOO_SOON = auto()  # something again in safe mode, but not yet for `Timing.recover_after_s`
@@ -24,6 +25,7 @@ _SOMETHING = {
     Finding.INSECURE_STEP: Mode.RECOVERING,
     Finding.BEST_EFFORT: Mode.DEGRADED,
     Finding.LAST_STILL_SECURE: Mode.HOLD,
+    Finding.ORDERED_TO_HOLD: Mode.HOLD,
 }
 # A finding that is not listed for a mode leaves the mode as it is.
 TRANSITIONS: dict[Mode, dict[Finding, Mode]] = {
@@ -38,7 +40,9 @@ TRANSITIONS: dict[Mode, dict[Finding, Mode]] = {
 
 def next_mode(memory: Memory, timing: Timing, finding: Finding, now_s: float) -> Mode:
     """The two timers are the hysteresis: neither a brief fault nor a brief recovery counts."""
-    if finding is Finding.NOTHING:
+    if finding is Finding.ORDERED_TO_HOLD:
+        memory.secure_since_s = memory.insecure_since_s = None
+    elif finding is Finding.NOTHING:
         memory.secure_since_s = None
         if memory.insecure_since_s is None:
             memory.insecure_since_s = now_s

@@ -5,7 +5,14 @@ import time
 import structlog
 
 from gridhelm.controller.decision import Decision
-from gridhelm.controller.messages import Setpoints, Topics, moment, shares_of, split_setpoints
+from gridhelm.controller.messages import (
+    DeviceSetpoints,
+    Setpoints,
+    Topics,
+    moment,
+    shares_of,
+    split_setpoints,
+)
 from gridhelm.controller.mqtt import Link
 from gridhelm.controller.view import DecisionView
 from gridhelm.models.grid.site import Site
@@ -16,16 +23,21 @@ log = structlog.get_logger()
 class Outlet:
     """`seq` numbers the published decisions from 1. All gateways get the same number."""
 
-    def __init__(self, topics: Topics, link: Link, boot: str, *, shadow: bool) -> None:
+    def __init__(self, topics: Topics, link: Link, boot: str) -> None:
         self.seq = 0
         self._link, self._boot = link, boot
-        self._topic = topics.shadow if shadow else topics.setpoints
+        self._topics = topics
         self._last: tuple[Site, Decision, float] | None = None
 
-    def send(self, site: Site, decision: Decision, telemetry_s: float | None, epoch: int) -> None:
+    def send(
+        self, site: Site, decision: Decision, telemetry_s: float | None, epoch: int, *, shadow: bool
+    ) -> list[str]:
+        """Returns the gateways whose share is empty."""
+        topic = self._topics.shadow if shadow else self._topics.setpoints
+        shares = _shares(site, decision)
         now_s, valid_for_s = time.time(), site.timing.valid_for_s
         self.seq += 1
-        for gateway, share in split_setpoints(site, decision.setpoints, decision.stand_ins).items():
+        for gateway, share in shares.items():
             message = Setpoints(
                 boot=self._boot,
                 epoch=epoch,
@@ -41,10 +53,11 @@ class Outlet:
                 setpoints=share,
                 participation=shares_of(site, gateway, decision.shares),
             )
-            self._link.publish(self._topic(gateway), message.encode(), valid_for_s=valid_for_s)
+            self._link.publish(topic(gateway), message.encode(), valid_for_s=valid_for_s)
         if self._last is None or self._last[1].mode is not decision.mode:
             log.info("mode", mode=decision.mode.value, seq=self.seq, reason=decision.reason)
         self._last = site, decision, now_s
+        return [gateway for gateway, share in shares.items() if not share]
 
     def withdraw(self) -> None:
         """Another instance's setpoints are in force now."""
@@ -75,10 +88,17 @@ class Outlet:
             switched=sorted(decision.variant.switched),
             dead_buses=list(map(int, decision.dead_buses)),
             stand_ins=list(decision.stand_ins),
-            fixed=dict(decision.variant.fixed),
+            fixed=decision.fixed(manual=False),
+            held=decision.held,
+            manual=decision.fixed(manual=True),
+            assumed=list(decision.assumed),
             biases=dict(decision.variant.biases),
             participation=dict(decision.shares),
             plan_eased=decision.eased,
             disagreeing=list(decision.disagreeing),
-            setpoints=split_setpoints(site, decision.setpoints, decision.stand_ins),
+            setpoints=_shares(site, decision),
         )
+
+
+def _shares(site: Site, decision: Decision) -> dict[str, DeviceSetpoints]:
+    return split_setpoints(site, decision.setpoints, decision.stand_ins, decision.manual)

@@ -13,8 +13,9 @@ import structlog
 from gridhelm.controller.alarms import AlarmName, Condition
 from gridhelm.controller.election import Election, beat_interval_s
 from gridhelm.controller.epoch_file import EpochFile
-from gridhelm.controller.messages import MessageError, State, Status, Topics, moment
+from gridhelm.controller.messages import MessageError, OrderKind, State, Status, Topics, moment
 from gridhelm.controller.mqtt import Incoming, Link, Will
+from gridhelm.controller.order_book import OrderBook
 from gridhelm.models.grid.site import Site
 
 _LOOK_EVERY_S = 0.05
@@ -29,7 +30,10 @@ class Role:
     That is the active one, or a shadow that has never heard of an active one.
     """
 
-    def __init__(self, site: Site, link: Link, boot: str, folder: Path, *, shadow: bool) -> None:
+    def __init__(
+        self, site: Site, link: Link, boot: str, folder: Path, book: OrderBook, *, shadow: bool
+    ) -> None:
+        self.book = book
         self.boot, self.shadow, self.state = boot, shadow, State.STARTING
         self.epoch_file = EpochFile(folder)
         epoch = 0 if shadow else self.epoch_file.epoch
@@ -44,6 +48,11 @@ class Role:
     @property
     def epoch(self) -> int:
         return self.election.epoch
+
+    @property
+    def shadowing(self) -> bool:
+        """Whether it sends no setpoints: as it was started, or by order."""
+        return self.shadow or self.book.stands(OrderKind.SHADOW)
 
     @property
     def connected(self) -> bool:
@@ -76,6 +85,9 @@ class Role:
                     self.election.echo()
                 return
             self.election.hear(status, time.monotonic(), retained=message.retained)
+            leads = status.boot == self.election.leader and status.state is State.ONLINE
+            if leads and is_beat and not (self.shadow or message.retained):
+                self.book.adopt(status.orders)
             self._follow_election()
             if self.election.active and not (is_beat or message.retained):
                 self._announce()  # The last word on the status topic is the active one's.
@@ -83,6 +95,13 @@ class Role:
     def show_plan(self, until: datetime | None) -> None:
         changed, self._plan_until = until != self._plan_until, until
         if changed and self._will:
+            self._announce()
+
+    def show_orders(self) -> None:
+        """At once, so that a standby has them should this instance fail."""
+        if self.election.active:
+            self._beat(self.state)
+        if self._will:
             self._announce()
 
     def learn(self, epoch: int) -> None:
@@ -133,9 +152,10 @@ class Role:
             state=state,
             boot=self.boot,
             epoch=self.epoch,
-            shadow=self.shadow,
+            shadow=self.shadowing if ts else self.shadow,
             ts=ts,
             plan_until=self._plan_until if ts else None,
+            orders=self.book.orders if ts else (),
         )
         return status.encode()
 

@@ -11,9 +11,12 @@ from pathlib import Path
 
 import structlog
 
+from gridhelm.controller.access import Access
+from gridhelm.controller.actions import Actions, Switch
 from gridhelm.controller.alarms import AlarmName, Condition, Standing
 from gridhelm.controller.annunciator import Annunciator
 from gridhelm.controller.assembly import Assembly
+from gridhelm.controller.directives import margin_bounds
 from gridhelm.controller.election import beat_interval_s
 from gridhelm.controller.gateways import Gateways
 from gridhelm.controller.inlet import Inlet
@@ -22,12 +25,14 @@ from gridhelm.controller.loop import ControlLoop
 from gridhelm.controller.messages import Ack, State, Topics, moment
 from gridhelm.controller.metrics import Metrics
 from gridhelm.controller.mqtt import Broker, Incoming, Link
+from gridhelm.controller.order_book import OrderBook
 from gridhelm.controller.outlet import Outlet
 from gridhelm.controller.plan_desk import PlanDesk
 from gridhelm.controller.reloader import Reloader
 from gridhelm.controller.role import Role
 from gridhelm.controller.view import View
-from gridhelm.controller.web import HOST, listen, serve_http
+from gridhelm.controller.watchdog import Watchdog
+from gridhelm.controller.web import application_of, listen, serve_http, url_of
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.site import Site
 
@@ -36,7 +41,10 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """`speed` multiplies the ramp rates, and is for simulations only."""
+    """`speed` multiplies the ramp rates, and is for simulations only.
+
+    So is `switch`, with which operators can trip equipment. Their orders then end with the run.
+    """
 
     broker: Broker
     state: Path | None = None
@@ -45,18 +53,23 @@ class Options:
     shadow: bool = False
     speed: float = 1.0
     retention: Retention = field(default_factory=Retention)
+    access: Access = field(default_factory=Access)
+    watchdog: Watchdog = field(default_factory=Watchdog)
+    switch: Switch | None = None
 
 
 @asynccontextmanager
 async def serve(site: Site, options: Options) -> AsyncIterator["Service"]:
     """Control the site for as long as the block lasts. Signals and log set-up are the caller's."""
     folder = options.state or default_folder(site)
-    with listen(options.http_port) as listener:
-        url = f"http://{HOST}:{listener.getsockname()[1]}"
+    access = options.access
+    with listen(options.http_port, access.host) as listener:
+        url = url_of(listener, access)
         service = Service(site, options, folder, url)
+        application = application_of(service.view, service.metrics, service.actions, access)
         log.info("starting", site=site.name, http=url, state=str(folder), shadow=options.shadow)
         try:
-            async with serve_http(listener, service.view, service.metrics), service.running():
+            async with serve_http(listener, application, access), service.running():
                 yield service
         except ExceptionGroup as errors:
             # The task group also wraps what the caller's block raises, which hides it from them.
@@ -87,16 +100,21 @@ class Service:
             self._receive,
             on_connection=self._connection_changed,
         )
-        self._role = role = Role(site, link, boot, folder, shadow=shadow)
+        kept = folder / ("orders-shadow.json" if shadow else "orders.json")
+        self._book = book = OrderBook(site, None if options.switch else kept)
+        self._role = role = Role(site, link, boot, folder, book, shadow=shadow)
         self._alarms = Annunciator(topics, link, journal, boot, shadow=shadow)
         self._gateways = gateways = Gateways(site, boot, self._acknowledged)
-        self._outlet = outlet = Outlet(topics, link, boot, shadow=shadow)
+        self._outlet = outlet = Outlet(topics, link, boot)
         self._loop = ControlLoop(
             parts, role, outlet, gateways, journal, metrics, plans, options.speed
         )
         self._reloader = Reloader(assemble, journal, self._loop.accept, self._change_over)
         self._inlet = self._inlet_for(parts)
-        role.on_change = self._loop.role_changed
+        self.actions = Actions(book, role, self._alarms, journal, metrics, options.switch)
+        self._read_only, self._watchdog = options.access.token is None, options.watchdog
+        self._loop.on_cycle = options.watchdog.feed
+        role.on_change, book.on_change = self._role_changed, self._orders_changed
         plans.on_change = self._plan_changed
         metrics.watch(self.view)
 
@@ -110,12 +128,13 @@ class Service:
 
     def view(self) -> View:
         role, loop, parts, now_s = self._role, self._loop, self._loop.parts, time.time()
+        margin = self._book.margin
         return View(
             site=parts.site.name,
             boot=role.boot,
             ts=moment(now_s),
             state=role.state,
-            shadow=role.shadow,
+            shadow=role.shadowing,
             epoch=role.epoch,
             leader=role.boot if role.election.active else role.election.leader,
             standbys=role.election.standbys(time.monotonic()),
@@ -126,7 +145,11 @@ class Service:
             journal=str(self._journal.path),
             ready=role.state is State.ONLINE and role.connected,
             broker_connected=role.connected,
-            required_margin=parts.site.margin,
+            required_margin=parts.site.margin if margin is None else margin,
+            site_margin=parts.site.margin,
+            margin_bounds=margin_bounds(parts.site),
+            orders=list(self._book.orders),
+            actions=[] if self._read_only else self.actions.offered,
             table_rows=len(parts.upkeep.table),
             table_pending_rows=parts.upkeep.pending_rows,
             outage_table_pending_rows=parts.upkeep.pending_outage_rows,
@@ -146,6 +169,7 @@ class Service:
             self._plans.open()
             jobs = (
                 self._plans.run(),
+                self._book.run(),
                 self._reloader.run(self._loop.parts),
                 self._loop.run(),
                 self._role.run(self._loop.parts.resolver.warmed_up, self._loop.healthy),
@@ -156,6 +180,7 @@ class Service:
             try:
                 yield
             finally:
+                self._watchdog.stopping()
                 self._inlet.close()
                 for task in tasks:
                     task.cancel()
@@ -167,13 +192,24 @@ class Service:
         yield from self._loop.parts.conditions()
         yield from self._reloader.conditions()
         yield from self._plans.conditions()
+        yield from self._book.conditions()
         if trouble := self._journal.trouble:
             yield Condition(AlarmName.JOURNAL_TROUBLE, trouble)
         if self._role.state is State.ONLINE:
+            yield from self._book.reminders()
             yield from self._gateways.conditions(now_s)
             yield from self._inlet.conditions(now_s)
             yield from self._loop.parts.scanner.conditions()
             yield from self._plans.grid_conditions(time.time(), self._loop.parts.inputs)
+
+    def _role_changed(self) -> None:
+        self._loop.role_changed()
+        if self._role.state is not State.STARTING:
+            self._watchdog.ready()
+
+    def _orders_changed(self) -> None:
+        self._role.show_orders()
+        self._loop.wake()
 
     def _plan_changed(self) -> None:
         plan = self._plans.view(time.time())
@@ -195,6 +231,7 @@ class Service:
         self._inlet.close()
         self._loop.change_over(parts)
         self._plans.change_over(parts.site)
+        self._book.site = parts.site
         self._inlet = self._inlet_for(parts)
         self._role.election.beat_s = beat_interval_s(parts.site.timing)
 

@@ -52,9 +52,10 @@ class Targets:
             yield solved, Lookup.NOT_ASKED
 
     def stopgaps(self) -> Iterator[Floats]:
-        """Targets that ignore the plan, for as long as it takes to solve one that follows it."""
+        """Targets that ignore the plan and an ordered margin, until one is solved that does not."""
         variant = self._situation.variant
-        if self._tables is not None and variant.orders and not self.failure:
+        ordered = variant.orders or variant.margin is not None
+        if self._tables is not None and ordered and not self.failure:
             for target in self._tables.stopgaps(variant, self._inputs):
                 self.heard_stopgaps.append(target)
                 yield target

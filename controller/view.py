@@ -5,7 +5,7 @@ from datetime import datetime
 
 from gridhelm.controller.alarms import Standing
 from gridhelm.controller.decision import Lookup, Mode
-from gridhelm.controller.messages import DeviceSetpoints, State
+from gridhelm.controller.messages import DeviceSetpoints, Order, State
 from gridhelm.controller.survey import Scan
 from gridhelm.controller.telemetry import Reading
 
@@ -33,6 +33,9 @@ class DecisionView:
     dead_buses: list[int]
     stand_ins: list[str]
     fixed: dict[str, float]  # channels whose devices ignore their setpoints
+    held: bool  # by an operator
+    manual: dict[str, float]  # channels out of automatic control, as the check has them
+    assumed: list[str]  # those of them that have no fresh read-back
     biases: dict[str, float]  # corrections, by point
     disagreeing: list[str]
     participation: dict[str, float]  # empty for the site's own
@@ -81,6 +84,10 @@ class View:
     ready: bool
     broker_connected: bool
     required_margin: float
+    site_margin: float
+    margin_bounds: tuple[float, float]  # of what an operator may order
+    orders: list[Order]
+    actions: list[str]  # those that it takes now; none if it is read-only
     table_rows: int
     table_pending_rows: int
     outage_table_pending_rows: int

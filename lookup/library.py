@@ -40,14 +40,15 @@ class Library:
         Only listed outages have rows built ahead, but after a mild one the intact grid's may
         well pass the check.
         """
-        for nearest in dict.fromkeys([variant, variant.topology, Variant(orders=variant.orders)]):
+        intact = Variant(orders=variant.orders, margin=variant.margin)
+        for nearest in dict.fromkeys([variant, variant.topology, intact]):
             table = self.standing.get(nearest, self._passing.get(nearest))
             if table is not None:
                 yield from table.targets(inputs)
 
     def stopgaps(self, variant: Variant, inputs: Floats) -> Iterator[Floats]:
-        """Under a plan, the rows of the site's own schedule."""
-        return self.targets(replace(variant, orders=NO_ORDERS), inputs)
+        """Under a plan or another margin, the rows of the site's own schedule and margin."""
+        return self.targets(replace(variant, orders=NO_ORDERS, margin=None), inputs)
 
     def add(self, variant: Variant, row: Row) -> None:
         self.table_of(variant).add(row)

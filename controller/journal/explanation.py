@@ -103,7 +103,7 @@ def explain(reader: Reader, record: Record, device: str | None = None) -> Explan
         source=source,
         rejected=recheck.rejections() if recheck else [],
         setpoints=_setpoints(site, record, last, target, device),
-        required_margin=site.margin,
+        required_margin=decision.variant.margin_at(site),
         limits=recheck.nearest_limits(decision.setpoints)
         if recheck and decision.setpoints is not None
         else None,
@@ -164,7 +164,8 @@ def _topology(site: Site, record: Record, before: Record | None) -> list[str]:
     lines += [f"{name} holds the DC voltage in place of its power" for name in decision.stand_ins]
     lines += [f"bus {bus} is dead" for bus in decision.dead_buses]
     lines += [
-        f"{name} does not follow, and is taken as {x:g}" for name, x in decision.variant.fixed
+        f"{name} does not follow, and is taken as {x:g}"
+        for name, x in decision.fixed(manual=False).items()
     ]
     lines += [
         f"{name} reads {bias:+.4g} from the model, and its limit is drawn in by as much"
@@ -219,6 +220,8 @@ def _setpoints(
 
 def _why(site: Site, record: Record, channel: Channel, sent: SetpointSent) -> str:
     decision, moved = record.decision, sent.before not in (None, sent.value)
+    if channel.device in decision.manual:
+        return "out of automatic control, so not sent"
     if channel.name in dict(decision.variant.fixed):
         return "fixed where the device stands"
     if sent.value == sent.target and not _in_service(site, decision).get(channel.device, True):

@@ -27,13 +27,14 @@ class Variant:
 
     `fixed` gives channels that cannot be moved, with their values. `biases` gives, by point, how
     far the grid steadily reads above the model; the limit on that side is drawn in by as much.
-    `orders` are those of the plan in force.
+    `orders` are those of the plan in force. A `margin` takes the place of the site's.
     """
 
     switched: frozenset[str] = frozenset()
     fixed: tuple[tuple[str, float], ...] = ()
     biases: tuple[tuple[str, float], ...] = ()
     orders: Orders = NO_ORDERS
+    margin: float | None = None
 
     def apply(self, site: Site) -> Site:
         if self == AS_FILED:
@@ -41,6 +42,7 @@ class Variant:
         site, values = self.orders.apply(site), dict(self.fixed)
         return replace(
             site,
+            margin=self.margin_at(site),
             grid=_tightened(switched(site.grid, self.switched), site, dict(self.biases)),
             channels=tuple(
                 replace(c, minimum=values[c.name], maximum=values[c.name])
@@ -51,10 +53,13 @@ class Variant:
             outages=tuple(name for name in site.outages if name not in self.switched),
         )
 
+    def margin_at(self, site: Site) -> float:
+        return site.margin if self.margin is None else self.margin
+
     @property
     def topology(self) -> "Variant":
         """Without what has been learnt of devices and meters."""
-        return Variant(self.switched, orders=self.orders)
+        return Variant(self.switched, orders=self.orders, margin=self.margin)
 
     def sharing(self, shares: Shares) -> "Variant":
         return replace(self, orders=replace(self.orders, shares=shares))

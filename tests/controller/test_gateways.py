@@ -9,7 +9,7 @@ from tests.support.wiring import WIRED_SITE
 def gateways():
     gateways = Gateways(WIRED_SITE, "boot")
     for seq in (1, 2):
-        gateways.sent(seq, seq, empty=False)
+        gateways.sent(seq, seq)
     gateways.acknowledge("sea", Ack(boot="boot", seq=2))
     return gateways
 
@@ -28,7 +28,7 @@ def test_silence_is_timed_from_the_oldest_unanswered_message(gateways):
 
 def test_a_gateway_that_lags_far_behind_is_missing(gateways):
     for seq in range(3, 100):
-        gateways.sent(seq, seq, empty=False)
+        gateways.sent(seq, seq)
     gateways.acknowledge("main", Ack(boot="boot", seq=50))
     gateways.acknowledge("sea", Ack(boot="boot", seq=99))
     assert wrong(gateways, 99) == {("ack_missing", "main")}
@@ -59,6 +59,6 @@ def test_a_complaint_stands_until_a_clean_answer(gateways, fields, alarm):
 
 
 def test_applying_nothing_of_an_empty_message_is_no_refusal(gateways):
-    gateways.sent(3, 3, empty=True)
+    gateways.sent(3, 3, empty=["main", "sea"])
     gateways.acknowledge("main", Ack(boot="boot", seq=3, applied=[]))
     assert wrong(gateways, 3) == set()

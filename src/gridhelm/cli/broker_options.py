@@ -99,8 +99,8 @@ def _with_tls(broker: "Broker", access: _Access) -> "Broker":
 
 
 def _with_login(broker: "Broker", access: _Access) -> "Broker":
-    user = _secret(access.user_file, _USER) or broker.username or None
-    password = _secret(access.password_file, _PASSWORD) or broker.password or None
+    user = read_secret(access.user_file, _USER) or broker.username or None
+    password = read_secret(access.password_file, _PASSWORD) or broker.password or None
     if password and not user:
         raise InputError.at("--broker", f"a password needs a user: --user-file or {_USER}")
     if password and not broker.tls and broker.host not in _LOOPBACK:
@@ -110,7 +110,7 @@ def _with_login(broker: "Broker", access: _Access) -> "Broker":
     return replace(broker, username=user, password=password, client_id=client_id)
 
 
-def _secret(file: Path | None, variable: str) -> str | None:
+def read_secret(file: Path | None, variable: str) -> str | None:
     if file is None:
         text = os.environ.get(variable)
         return _one_line(os.fsencode(text), variable) if text else None

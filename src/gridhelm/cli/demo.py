@@ -27,7 +27,7 @@ _REFRESH_S = 0.25
     "--http-port",
     type=click.IntRange(0, 65535),
     metavar="P",
-    help="The loopback port for metrics and state; 0 picks a free one.  [default: 8480, if free]",
+    help="The loopback port of the console; 0 picks a free one.  [default: 8480, if free]",
 )
 @runs.speed_option(300.0)
 @runs.seed_option

@@ -37,6 +37,7 @@ class Display:
 def display(demo: Demo, speed: float, *, quiet: bool) -> Iterator[Display]:
     """A screen on a terminal, and a line for each step anywhere else."""
     console = Console(highlight=False, markup=False, emoji=False)
+    click.echo(f"Console {demo.console_url}", err=True)
     if quiet or not console.is_terminal or console.is_dumb_terminal:
         click.echo(f"Broker {demo.broker.url}, HTTP {demo.service.http_url}", err=True)
         yield Display() if quiet else _Lines()
@@ -75,11 +76,16 @@ class _Screen(Display):
             (f"gridhelm demo: {view.site}", "bold"),
             f"   {clock}, at {self._speed:g} times real time",
         )
-        parts: list[RenderableType] = [title, "", _labelled(self._standing(view))]
+        parts: list[RenderableType] = [
+            title,
+            Text(f"Console {demo.console_url}"),
+            "",
+            _labelled(self._standing(view)),
+        ]
         if self._recent:
             parts += ["", _labelled([*self._farms(), *self._devices(), *self._trends()])]
         counts = [line for line in totals(self._plant.summary) if not line[0].startswith("Wind av")]
-        footer = f"Ctrl-C ends   {demo.broker.url}   {demo.service.http_url}"
+        footer = f"Ctrl-C ends   {demo.broker.url}"
         parts += ["", _labelled([(label, Text(text)) for label, text in counts])]
         self._live.update(Group(*parts, Text(footer, "dim")), refresh=True)
 

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 import click
 
+from gridhelm.cli.access_options import access_options
 from gridhelm.cli.broker_options import broker_options
 from gridhelm.cli.table import plan_option, state_option
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
+    from gridhelm.controller.access import Access
     from gridhelm.controller.broker import Broker
     from gridhelm.controller.service import Options
 
@@ -28,8 +30,9 @@ _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
     "--http-port",
     type=click.IntRange(0, 65535),
     metavar="P",
-    help="The loopback port for metrics and state; 0 picks a free one.  [default: 8480, if free]",
+    help="The port of the console and the metrics; 0 picks a free one.  [default: 8480, if free]",
 )
+@access_options
 @click.option("--shadow", is_flag=True, help="Decide, but send nothing to the gateways.")
 @click.option(
     "--speed",
@@ -67,6 +70,7 @@ def run(
     state: Path | None,
     plan_file: Path | None,
     http_port: int | None,
+    access: "Access",
     shadow: bool,
     speed: float,
     journal_days: float,
@@ -92,6 +96,7 @@ def run(
     from gridhelm.controller.journal import Retention
     from gridhelm.controller.logs import configure_logging
     from gridhelm.controller.service import Options
+    from gridhelm.controller.watchdog import Watchdog
 
     retention = Retention(max_age_s=journal_days * 86400, max_bytes=journal_mb * 10**6)
     options = Options(
@@ -102,6 +107,8 @@ def run(
         shadow=shadow,
         speed=speed,
         retention=retention,
+        access=access,
+        watchdog=Watchdog.from_environment(),
     )
     configure_logging(log_level)
     asyncio.run(_until_signalled(site, options, hung_up))

@@ -13,6 +13,7 @@ COMMANDS = (
     "init",
     "check",
     "run",
+    "gateway",
     "simulate",
     "replay",
     "map",

@@ -44,7 +44,7 @@ class PowerFlow:
             self.factors = None
             # The start has every regulator at its setpoint, even one that has no range to hold it.
             holding = self.equations.regime(self.equations.regulation.all_holding)
-            near = self._converge(self.cold_start(settings, flat=flat), holding, settings)
+            near = self.converge(self.cold_start(settings, flat=flat), holding, settings)
             if near is not None and (state := self.solve_from(settings, near, initial)):
                 return state
         return None
@@ -53,7 +53,7 @@ class PowerFlow:
         self, settings: Settings, x: Floats, limited: tuple[int, ...]
     ) -> FlowState | None:
         """Switch all regulators that are due at once; if that goes wrong, one at a time."""
-        start = self._converge(x, self.equations.regime(limited), settings)
+        start = self.converge(x, self.equations.regime(limited), settings)
         if start is None:
             return None
         state = self._switch(settings, start, limited, together=True)
@@ -77,7 +77,7 @@ class PowerFlow:
                 urge = urge * returning if returning.any() else urge
                 switching = urge == urge.max()
             limited = tuple(np.where(switching, after, regime.side).astype(int).tolist())
-            solution = self._converge(x, equations.regime(limited), settings)
+            solution = self.converge(x, equations.regime(limited), settings)
             if solution is None:
                 break
             x = solution
@@ -100,7 +100,8 @@ class PowerFlow:
         x[at.vdc] = self.network.dc.v_start
         return x
 
-    def _converge(self, x: Floats, regime: Regime, settings: Settings) -> Floats | None:
+    def converge(self, x: Floats, regime: Regime, settings: Settings) -> Floats | None:
+        """Solve with no regulator switching."""
         equations, vm = self.equations, self.equations.layout.vm
         targets = equations.targets(regime, settings)
         factors = self.factors if self._factored_regime is regime else None

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gridhelm.models.arrays import Floats, Indices, Mask
-from gridhelm.models.conic.units import _cost_and_slope
 from gridhelm.models.errors import InputError
+from gridhelm.models.grid.costs import cost_and_slope
 from gridhelm.models.grid.elements import Unit
 from gridhelm.models.grid.planning import UnitPlanning
 from gridhelm.models.grid.site_model import SiteModel
@@ -88,7 +88,7 @@ class Study:
         per_hour = np.array(
             [
                 [
-                    _cost_and_slope(unit, mw)[0]
+                    cost_and_slope(unit, mw)[0]
                     for unit, mw in zip(self.fleet.units, line, strict=True)
                 ]
                 for line in p_mw

@@ -19,7 +19,7 @@ class HoldingFlow(PowerFlow):
 
     def hold(self, settings: Settings, start: FlowState) -> FlowState | None:
         at, limited = self.equations.layout, self.equations.regulation.initial
-        x = self._converge(at.vector(start), self.equations.regime(limited), settings)
+        x = self.converge(at.vector(start), self.equations.regime(limited), settings)
         return None if x is None else at.state(x, settings, limited)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from gridhelm.models.arrays import Floats, Indices
 from gridhelm.models.conic.controls import TAP, VAC, P, in_use
-from gridhelm.models.conic.units import marginal_cost
 from gridhelm.models.errors import InputError
+from gridhelm.models.grid.costs import marginal_cost
 from gridhelm.models.grid.elements import Cost
 from gridhelm.models.grid.planning import UnitPlanning
 from gridhelm.models.grid.site import Site

@@ -1,0 +1,63 @@
+"""What a unit's cost curve gives at a power, whichever form it has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from gridhelm.models.arrays import Floats
+from gridhelm.models.errors import InputError
+from gridhelm.models.grid.elements import Cost, DcUnit, Link, Unit
+
+Priced = Unit | DcUnit | Link  # a link's cost is on the power that it takes
+
+
+def marginal_cost(unit: Priced, p_mw: float) -> float:
+    """Per MWh."""
+    return float(cost_and_slope(unit, p_mw)[1])
+
+
+def cost_segments(cost: Cost) -> Floats:
+    """A row of intercepts and a row of slopes."""
+    mw, per_hour = np.array(cost.points).T
+    slope = np.diff(per_hour) / np.diff(mw) if len(mw) > 1 else np.zeros(1)
+    return np.array([per_hour[: len(slope)] - slope * mw[: len(slope)], slope])
+
+
+def is_convex(cost: Cost) -> bool:
+    if cost.points:
+        slope = cost_segments(cost)[1]
+        return bool((np.diff(slope) >= -1e-9 * np.abs(slope[1:])).all())
+    return not any(cost.coefficients[3:]) and sum(cost.coefficients[2:3]) >= 0
+
+
+def cost_and_slope(unit: Priced, p_mw: float) -> tuple[float, float]:
+    cost = unit.cost or Cost()
+    if cost.points:
+        segment = sum(p_mw > mw for mw, _ in cost.points[1:-1])
+        intercept, slope = cost_segments(cost)[:, segment]
+        return intercept + slope * p_mw, slope
+    polynomial = Polynomial(cost.coefficients or (0.0,))
+    return float(polynomial(p_mw)), float(polynomial.deriv()(p_mw))
+
+
+def least_cost(unit: Priced) -> float:
+    ends, cost = [unit.p_min_mw, unit.p_max_mw], unit.cost or Cost()
+    if not np.isfinite(ends).all():
+        raise InputError.at(unit.name, "a cost of this shape needs finite limits on active power")
+    turns = [mw for mw, _ in cost.points] or Polynomial(cost.coefficients).deriv().roots().real
+    return min(cost_and_slope(unit, mw)[0] for mw in np.clip([*ends, *turns], ends[0], ends[1]))
+
+
+def typical_price(units: Sequence[Priced], load_mw: float) -> float:
+    """The marginal cost per MWh of the last unit that the load needs, in order of merit.
+
+    Where free units cover the load, a small share of the mean marginal cost stands in.
+    """
+    capacity = np.clip([unit.p_max_mw for unit in units], 1e-3, 1e4)
+    slopes = np.abs([cost_and_slope(u, mw / 2)[1] for u, mw in zip(units, capacity, strict=True)])
+    if not slopes.any():
+        return 1.0
+    merit = np.argsort(slopes)
+    last = min(int(np.searchsorted(np.cumsum(capacity[merit]), 1.05 * load_mw)), len(units) - 1)
+    return float(max(slopes[merit[last]], 0.003 * np.average(slopes, weights=capacity)))

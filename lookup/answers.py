@@ -26,25 +26,28 @@ class Answer:
     shed_mw: float | None = None
 
 
-def answer(site: Site, variant: Variant, inputs: Floats) -> Answer:
+def answer(site: Site, variant: Variant, inputs: Floats, *, try_shedding: bool = True) -> Answer:
     """`site` is as filed. This may run in a worker process."""
-    return advised(site, variant, solve_row(variant.apply(site), inputs))
+    return advised(site, variant, solve_row(variant.apply(site), inputs), try_shedding=try_shedding)
 
 
-def advised(site: Site, variant: Variant, row: Row) -> Answer:
-    """The row, and for a hole what can still be done. That takes up to a dozen more solves."""
+def advised(site: Site, variant: Variant, row: Row, *, try_shedding: bool = True) -> Answer:
+    """The row, and for a hole what can still be done. That takes up to a dozen more solves.
+
+    All but one of them only try lighter loads, and change no setpoint.
+    """
     can_ease = len(variant.orders.ladder()) > 1  # The core tries that first.
     if row.setpoints is not None or row.solver_failed or can_ease:
         return Answer(variant, row)
     try:
-        return _advice(variant.apply(site), variant, row)
+        return _advice(variant.apply(site), variant, row, _SHED_SHARES if try_shedding else ())
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in Clarabel's Rust code is not an Exception.
         return Answer(variant, failed_row(row.inputs, error))
 
 
-def _advice(site: Site, variant: Variant, row: Row) -> Answer:
+def _advice(site: Site, variant: Variant, row: Row, shed_shares: tuple[float, ...]) -> Answer:
     from gridhelm.models.problems.best_effort import best_margin  # Only workers import cvxpy.
 
     inputs = row.inputs
@@ -54,7 +57,7 @@ def _advice(site: Site, variant: Variant, row: Row) -> Answer:
         setpoints, margin = best
         short = 1 - (1 + margin) / (1 + site.margin + site.back_off.margin)
         return Answer(variant, row, setpoints, load_mw * short if short > 1e-3 else None)
-    for share in _SHED_SHARES:
+    for share in shed_shares:
         lighter = solve_row(site, inputs * (1 - share * is_load))
         if lighter.solver_failed:  # Going on would advise shedding more than is needed.
             return Answer(variant, Row(inputs, None, lighter.reason))

@@ -143,6 +143,7 @@ class _ExactLoop:
         # The clock moves by a whole step at a time, and a ramp may use all of it.
         self.core = Core(plant.site, library, ramp_window_s=inf)
         self._now_s, self.orders = 0.0, NO_ORDERS
+        self._in_trouble = False
 
     def settle(self, age_s: Floats | None, duration_s: float) -> Control:
         plant, wait_s, solved = self._plant, duration_s, set()
@@ -166,15 +167,21 @@ class _ExactLoop:
                 plant.share(decision.shares)
                 plant.settle()
             if decision.solve_for is not None and decision.variant.orders not in solved:
-                self.core.accept(answer(plant.site, decision.variant, decision.solve_for))
-                self.solves += 1
+                self._solve(decision.variant, decision.solve_for)
                 solved.add(decision.variant.orders)
                 continue
             turns_safe = outlasts_hold and decision.mode is Mode.HOLD and not decision.verified
             if decision.settled and not turns_safe:
                 break
+        self._in_trouble = not (decision.verified or stale)
         conditions = tuple(conditions_of(plant.site, decision, stale))
         return Control(decision.mode.value, decision.verified, decision.reason, conditions)
+
+    def _solve(self, variant: Variant, inputs: Floats) -> None:
+        """How much load to shed is costly to find, and only worth saying when trouble begins."""
+        site = self._plant.site
+        self.core.accept(answer(site, variant, inputs, try_shedding=not self._in_trouble))
+        self.solves += 1
 
 
 def _stale_points(site: Site, age_s: Floats | None, duration_s: float) -> tuple[str, ...]:

@@ -199,13 +199,14 @@ def _panels(traces: Traces, *heights_in: float) -> tuple[Figure, list[Axes]]:
 
 
 def _time_axis(axes: Axes, traces: Traces, *, most_ticks: int, labelled: bool) -> None:
-    locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=most_ticks)
+    locator = dates.AutoDateLocator(UTC, minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]
     at_zero = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"]
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(
-        dates.ConciseDateFormatter(locator, UTC, formats, zero_formats=at_zero, show_offset=False)
+    formatter = dates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
+        locator, UTC, formats, zero_formats=at_zero, show_offset=False
     )
+    axes.xaxis.set_major_formatter(formatter)
     axes.set_xlim(*_days(traces)[[0, -1]])
     axes.tick_params(labelbottom=labelled, color="0.7")
     axes.set_xlabel("Time (UTC)" if labelled else "")
@@ -237,7 +238,9 @@ def _legend(axes: Axes) -> None:
 
 def _days(traces: Traces) -> Floats:
     """The buckets' edges in Matplotlib's days, whatever its epoch is set to."""
-    return traces.buckets.edges_s / 86400 + float(dates.date2num(np.datetime64(0, "s")))
+    epoch_s = int(np.datetime64(dates.get_epoch(), "s").astype(np.int64))  # type: ignore[no-untyped-call]
+    days: Floats = (traces.buckets.edges_s - epoch_s) / 86400
+    return days
 
 
 def _steps(traces: Traces) -> Floats:

@@ -33,7 +33,8 @@ class LowestMargins:
     @property
     def lowest(self) -> Floats:
         """Rounded down. Zero where there was no margin at all, and NaN in gaps."""
-        return np.append(self._levels, np.nan)[np.maximum(self._lowest, 0)]
+        lowest: Floats = np.append(self._levels, np.nan)[np.maximum(self._lowest, 0)]
+        return lowest
 
     def _level(self, result: StepResult, at_most: int) -> int:
         truth, state = self._plant.truth, result.state

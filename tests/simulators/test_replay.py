@@ -84,3 +84,11 @@ def test_a_missing_file_is_bad_input(tmp_path):
     done = CliRunner().invoke(cli, ["replay", "ieee30", str(tmp_path / "absent.csv")])
     assert done.exit_code == 2
     assert "absent.csv: there is no such file" in done.stderr
+
+
+def test_a_spell_with_no_dispatch_gets_advice_at_its_start(site, ieee30_table, nominal):
+    rows = [nominal * [1, 1, 1, k] for k in (1, 2, 2.01)]
+    _, first, second = played(site, ieee30_table, rows, [0, 300, 600])
+    advised = [any("less load" in c.detail for c in r.control.conditions) for r in (first, second)]
+    assert advised == [True, False]
+    assert second.control.conditions

@@ -1,0 +1,93 @@
+// The top row: is the grid secure, is gridhelm in control, and what needs attention?
+
+import { byId, html, show } from "./dom.js";
+import { SIGNS, UNKNOWN, amount, capitalised, counted, percent } from "./wording.js";
+
+const UNVERIFIED = {
+  recovering: ["warning", "RECOVERING", "Not secure; ramping to a dispatch that is"],
+  degraded: ["critical", "NOT SECURE", "No dispatch has the required margin"],
+  hold: ["critical", "NOT VERIFIED", "The setpoints that are held have not passed"],
+  safe: ["critical", "NOT VERIFIED", "Safe mode: supervise the grid yourself"],
+};
+const UNHEARD = ["ack_missing", "setpoints_refused", "setpoints_expired"];
+
+function security(view) {
+  const { decision, state, shadow } = view;
+  if (state === "standby") return ["info", "NOT JUDGED HERE", "See the active instance"];
+  if (!decision) return ["warning", "UNKNOWN", "Nothing has been decided yet"];
+  if (decision.expired) return ["critical", "UNKNOWN", "The last decision has expired"];
+  if (shadow) {
+    const verdict = decision.verified ? "would pass" : "would not pass";
+    return [decision.verified ? "info" : "warning", "ADVICE ONLY", `Its setpoints ${verdict} the check`];
+  }
+  if (!decision.verified) return UNVERIFIED[decision.mode] ?? UNVERIFIED.hold;
+  if (unheard(view)) return ["warning", "UNCONFIRMED", "Verified setpoints may not be in force"];
+  return ["", "SECURE", "Verified by an exact AC/DC power flow"];
+}
+
+const unheard = (view) => !view.broker_connected || view.alarms.some((a) => UNHEARD.includes(a.name));
+
+function control(view) {
+  const { decision, orders } = view;
+  const hold = orders.find((order) => order.kind === "hold");
+  const manual = orders.filter((order) => order.kind === "manual").length;
+  if (!view.broker_connected) return ["critical", "NO BROKER", "No setpoints go out"];
+  if (view.state === "starting") return ["info", "STARTING", "No setpoints go out yet"];
+  if (!view.healthy) return ["critical", "NOT IN CONTROL", "The control loop is failing"];
+  if (view.state === "standby") return ["info", "STANDBY", `Instance ${view.leader ?? UNKNOWN} is in control`];
+  if (view.shadow) return ["info", "SHADOW", "Deciding, but commanding nothing"];
+  if (!decision || decision.expired) return ["warning", "NOT IN CONTROL", "No setpoints are in force"];
+  if (unheard(view)) return ["critical", "NOT FOLLOWED", "A gateway does not take its setpoints"];
+  if (hold) return ["info", "HELD", `By ${hold.by}`];
+  if (decision.mode === "safe") return ["critical", "SAFE MODE", "Wind limits go to their fallback"];
+  if (decision.mode === "hold") return ["warning", "HOLDING", "The last setpoints stand"];
+  if (manual) return ["info", "IN CONTROL", `Except ${counted(manual, "device")} in manual`];
+  const standbys = view.standbys.length;
+  return ["", "IN CONTROL", `Automatic, with ${standbys ? counted(standbys, "standby") : "no standby"}`];
+}
+
+function attention({ alarms }) {
+  if (!alarms.length) return ["", "NO ALARMS", "Nothing needs attention"];
+  const level = Object.keys(SIGNS).find((severity) => alarms.some((a) => a.severity === severity));
+  const unseen = alarms.filter((alarm) => alarm.acknowledged_by === null).length;
+  const detail = unseen ? `${unseen} not acknowledged` : "All acknowledged";
+  return [level, counted(alarms.length, "alarm").toUpperCase(), detail];
+}
+
+/** The decision proves a margin now; the scan, some seconds old, finds how much more there is. */
+function margin({ decision, scan, required_margin: required }) {
+  const against = `${percent(required)} required`;
+  if (!decision || decision.expired) return ["", UNKNOWN, against];
+  if (!decision.verified) return ["warning", percent(decision.margin), `${against}; not proved`];
+  const found = scan?.secure_margin == null ? "" : `; the scan finds ${percent(scan.secure_margin)}`;
+  return ["", `≥ ${percent(decision.margin)}`, against + found];
+}
+
+function wind({ decision }) {
+  if (!decision || decision.expired || decision.available_mw === null) return ["", UNKNOWN, "Not known"];
+  const delivered = decision.available_mw - (decision.curtailed_mw ?? 0);
+  return ["", amount(delivered, "MW"), `Of ${amount(decision.available_mw, "MW")} available`];
+}
+
+const TILES = [
+  ["security", "grid", security],
+  ["control", "control", control],
+  ["attention", "attention", attention],
+  ["margin", "loading margin", margin],
+  ["wind", "wind delivered", wind],
+];
+
+/** With no view, as when the page is stale, nothing is claimed. */
+export function showHeadline(view) {
+  const tiles = TILES.map(([name, title, judge]) => {
+    const [level, verdict, detail] = view ? judge(view) : ["unknown", "UNKNOWN", "No live data"];
+    return html(
+      "div",
+      { id: `tile-${name}`, class: `tile ${level}` },
+      html("small", {}, capitalised(title)),
+      html("strong", {}, SIGNS[level] ? `${SIGNS[level]} ${verdict}` : verdict),
+      html("span", { title: detail }, detail),
+    );
+  });
+  show(byId("headline"), tiles);
+}

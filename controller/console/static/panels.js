@@ -1,0 +1,162 @@
+// The panels of text and tables.
+
+import { byId, facts, html, row, show, svg, table } from "./dom.js";
+import * as say from "./wording.js";
+
+const MOST_POINTS_LISTED = 100;
+const FOLLOWING_WITHIN_S = 2; // A read-back may lag by this much of its ramp.
+const MODES = {
+  table: "from the table",
+  solved: "from a fresh solve",
+  recovering: "recovering",
+  degraded: "best effort",
+  hold: "holding",
+  safe: "safe mode",
+};
+const SETTINGS = {
+  p_mw: ["P", "MW"],
+  q_mvar: ["Q", "Mvar"],
+  vac_pu: ["V", "pu"],
+  vdc_pu: ["Vdc", "pu"],
+  tap: ["tap", "pu"],
+  limit_mw: ["limit", "MW"],
+};
+
+const calm = (text) => html("p", { class: "calm" }, text);
+
+export function showAlarms({ alarms }, mayAct) {
+  const items = alarms.map(({ name, subject, severity, detail, age_s, acknowledged_by: by }) => {
+    const target = { "data-action": "acknowledge", "data-name": name, "data-subject": subject };
+    const title = say.capitalised(say.words(name)) + (subject ? `: ${subject}` : "");
+    return html(
+      "div",
+      { class: `alarm ${by === null ? "new" : "seen"}` },
+      html("div", {}, say.flag(severity, severity), html("b", {}, title), say.duration(age_s)),
+      html(
+        "div",
+        {},
+        html("p", {}, detail),
+        by === null
+          ? html("button", { ...target, disabled: !mayAct && "" }, "Acknowledge")
+          : html("i", {}, `Seen by ${by}`),
+      ),
+    );
+  });
+  show(byId("alarms"), items.length ? items : calm("No alarm stands."));
+}
+
+export function showDecision({ decision, plan, forecast, table_pending_rows: pending }) {
+  if (!decision) return show(byId("decision"), calm("This instance has published no decision."));
+  const verdict = decision.expired ? "expired" : "not verified";
+  show(
+    byId("decision"),
+    html("p", { class: "reason" }, say.capitalised(decision.reason)),
+    facts(
+      [`No. ${decision.seq}`, [
+        `${say.timeOfDay(decision.ts)} UTC, ${MODES[decision.mode] ?? decision.mode}, `,
+        decision.verified ? "verified" : say.flag("warning", verdict),
+      ]],
+      ["Setpoints", decision.held ? "held by an operator" : decision.settled ? "at their target" : "ramping"],
+      ["Losses", decision.losses_mw !== null && say.amount(decision.losses_mw, "MW")],
+      ["Advice", decision.shed_advice_mw && say.flag("critical", `shed ${say.amount(decision.shed_advice_mw, "MW")} of load`)],
+      ["Switched", decision.switched.join(", ")],
+      ["Holds Vdc", decision.stand_ins.join(", ")],
+      ["Plan", plan && `${plan.planner}, until ${say.timeOfDay(plan.until)} UTC`],
+      ["Forecast", forecast && `until ${say.timeOfDay(forecast.until)} UTC`],
+      ["Table", pending && `${say.counted(pending, "row")} still to build`],
+    ),
+  );
+}
+
+function outageEffect({ name, stable, breaches, lost_load_mw, secure_margin }) {
+  if (!stable) return `${name}: no stable state`;
+  if (breaches.length) return `${name}: ${breaches[0]}`;
+  if (lost_load_mw) return `${name}: ${say.amount(lost_load_mw, "MW")} of load lost`;
+  return `${name}: leaves a margin of ${say.percent(secure_margin)}`;
+}
+
+export function showScan({ scan, ts }) {
+  if (!scan) return show(byId("scan"));
+  const limit = scan.secure_limited_by && `, at ${scan.secure_limited_by}`;
+  const checked = `${scan.outages_checked} of ${scan.outages_total} outages`;
+  show(
+    byId("scan"),
+    facts(
+      ["First limit", scan.secure_margin === null ? "none is kept" : say.percent(scan.secure_margin) + limit],
+      ["Worst outage", scan.worst_outage && outageEffect(scan.worst_outage)],
+      ["Scanned", `${say.duration(Date.parse(ts) / 1000 - scan.ts)} ago, with ${checked}`],
+    ),
+  );
+}
+
+export function showWind(picture) {
+  const farms = picture.diagram.nodes.filter((node) => node.kind === "farm");
+  const rows = farms.map((farm) => {
+    const available = picture.measured("available_wind", farm.name);
+    const { power, off } = picture.device(farm);
+    const width = (mw) => `${Math.min(Math.max((100 * (mw ?? 0)) / farm.rating_mw, 0), 100) || 0}%`;
+    const bar = svg(
+      "svg",
+      { class: "bar" },
+      svg("title", {}, `Of a rating of ${say.amount(farm.rating_mw, "MW")}`),
+      svg("rect", { class: "available", width: width(available), height: "100%" }),
+      svg("rect", { class: "delivered", width: width(off ? 0 : power), y: "25%", height: "50%" }),
+    );
+    return row({}, farm.name, bar, say.amount(available, "MW"), off || say.amount(power, "MW"));
+  });
+  const headings = ["Farm", "", "Available", "Delivered"];
+  show(byId("wind"), rows.length ? table(headings, rows) : calm("The site has no wind farm."));
+}
+
+function setpointRow(picture, channel, device) {
+  const { device: name, setting, decimals, standby, ramp_per_s } = channel;
+  const [label, unit] = SETTINGS[setting] ?? [setting, ""];
+  const [decision, key] = [picture.view.decision, `${name}.${setting}`];
+  const sent = picture.setpoints.get(name) ?? {};
+  const value = sent[setting] ?? (standby ? sent.standby_vdc_pu : null);
+  const readBack = picture.measured("read_back", key);
+  const gap = value == null || readBack === null ? 0 : Math.abs(value - readBack);
+  const allowed = FOLLOWING_WITHIN_S * picture.view.speed * (ramp_per_s ?? Infinity);
+  let [rank, note] = [3, ""];
+  if (picture.manual.has(name)) [rank, note] = [1, say.flag("info", "manual")];
+  else if (device && picture.isOut(device)) [rank, note] = [2, "out"];
+  else if (Object.hasOwn(decision?.fixed ?? {}, key)) [rank, note] = [0, say.flag("warning", "ignored")];
+  else if (gap > allowed + 2 * 10 ** -decimals && !picture.view.shadow) note = say.flag("warning", "differs");
+  const what = `${name} ${label}${standby && !(setting in sent) ? " (standby)" : ""}`;
+  const numbers = [value, readBack].map((number) => say.amount(number, unit, decimals));
+  return { rank, element: row({ "data-channel": key }, what, ...numbers, note) };
+}
+
+export function showSetpoints(picture) {
+  const { nodes, channels } = picture.diagram;
+  const devices = new Map(nodes.filter((node) => !node.limits_pu).map((node) => [node.name, node]));
+  const rows = channels.map((channel) => setpointRow(picture, channel, devices.get(channel.device)));
+  rows.sort((a, b) => a.rank - b.rank);
+  const headings = ["Device", "Setpoint", "Read-back", ""];
+  show(byId("setpoints"), table(headings, rows.map(({ element }) => element)));
+}
+
+export function showTelemetry(picture) {
+  const { points, decision } = picture.view;
+  // A breaker's status lasts until the next one, and many optional points are never wired.
+  const statuses = new Set(picture.diagram.points.filter((p) => p.quantity === "status").map((p) => p.name));
+  const used = points.filter((p) => p.required || p.value !== null || p.fault);
+  const good = (p) => !p.fault && (p.fresh || statuses.has(p.name));
+  const listed = used.filter((p) => p.required || !good(p));
+  listed.sort((a, b) => good(a) - good(b) || b.required - a.required);
+  const rows = listed.slice(0, MOST_POINTS_LISTED).map((point) => {
+    const substituted = decision?.substituted.includes(point.name);
+    const level = point.required && !point.fresh && !substituted ? "critical" : "warning";
+    const absence = substituted ? "substituted" : point.value === null ? "missing" : "stale";
+    const quality = good(point) ? "good" : say.flag(level, say.words(point.fault ?? absence));
+    const value = say.amount(point.value, point.unit, point.unit === "pu" ? 3 : 1);
+    return row({}, point.name, value, say.duration(point.age_s), quality);
+  });
+  const unused = points.length - used.length;
+  const summary = `${used.filter(good).length} of ${used.length} points good`;
+  show(
+    byId("telemetry"),
+    calm(summary + (unused ? `; ${unused} optional ones never sent` : "")),
+    table(["Point", "Value", "Age", "Quality"], rows),
+  );
+}

@@ -82,7 +82,8 @@ class Comparison:
         model = plant.model
         how_fixed, fixed = _fixed(model, extent)
         source, rows = _rows(model, extent, table)
-        how_near = f"The nearest of {len(rows):,} rows {source}, as it stands and unchecked"
+        count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
+        how_near = f"The nearest of {count} {source}, as it stands and unchecked"
         nearest = _nearest_of(model, rows) if rows else lambda _: fixed
         self._own = Contender("Setpoints that are checked before they are published", plant)
         self._baselines = {

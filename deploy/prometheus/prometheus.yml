@@ -1,0 +1,13 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 5s
+
+rule_files: [alerts.yml]
+
+scrape_configs:
+  - job_name: gridhelm
+    authorization: {credentials_file: /run/secrets/read-token}
+    # One entry a site, with all its instances. The rules need the job's name and the label.
+    static_configs:
+      - targets: ["gridhelm:8480"]
+        labels: {site: main}

@@ -6,6 +6,7 @@ ARGS ?=
 JOBS ?= 2
 
 BIN := $(VENV)/bin
+EDGE := $(VENV)/sparkplug-edge
 PINS := deploy/constraints.txt
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
@@ -14,7 +15,8 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 demo: $(VENV)/.installed
 	$(BIN)/gridhelm demo $(ARGS)
 
-test: lint
+test: lint $(EDGE)/.installed
+	test ! -e $(EDGE)/.installed || export GRIDHELM_PYSPARKPLUG_PYTHON="$$(cd $(EDGE) && pwd)/bin/python"; \
 	$(BIN)/pytest -n $(JOBS) --dist worksteal -ra $(ARGS)
 
 lint: $(VENV)/.installed-dev
@@ -46,6 +48,14 @@ $(VENV)/.installed: pyproject.toml $(PINS) | $(BIN)/pip
 $(VENV)/.installed-dev: pyproject.toml $(PINS) | $(BIN)/pip
 	$(call install,.[dev])
 	@touch $(VENV)/.installed
+
+# The Sparkplug tests' edge node needs paho-mqtt 1, and gridhelm needs 2.
+$(EDGE)/.installed: Makefile | $(BIN)/pip
+	$(PYTHON) -m venv $(EDGE)
+	@$(EDGE)/bin/python -m pip install --quiet --disable-pip-version-check \
+		pysparkplug==0.6.1 paho-mqtt==1.6.1 protobuf==7.37.1 && touch $@ || { \
+		test -z "$$GRIDHELM_REQUIRE_PINS" && \
+		echo "pysparkplug did not install here, so the tests that need it are skipped."; }
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit(sys.argv[1])' \

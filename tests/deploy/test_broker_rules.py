@@ -1,0 +1,83 @@
+import ssl
+from contextlib import ExitStack
+
+import paho.mqtt.client as paho
+import pytest
+
+from tests.support.brokers import PATIENCE_S, wait_until
+from tests.support.deployment import CertifiedListener, make_secrets, shipped_broker
+
+INPUTS = {"telemetry/a", "forecast", "schedule", "acknowledge"}
+PEERS = {"status", "heartbeat"}
+SETPOINTS, ACKS = {"setpoints/main", "setpoints/sea"}, {"ack/main", "ack/sea"}
+TOPICS = INPUTS | PEERS | SETPOINTS | ACKS | {"alarms", "shadow/main"}
+LAST = "setpoints/main"
+WRITES = {
+    "controller": PEERS | SETPOINTS | {"alarms", "shadow/main"},
+    "shadow": PEERS | {"alarms", "shadow/main"},
+    "gateway-main": {"ack/main", "telemetry/a"},
+    "sparkplug-host": ACKS | {"telemetry/a"},
+    "meter": {"telemetry/a"},
+    "planner": {"forecast", "schedule"},
+    "operator": {"acknowledge"},
+    "observer": set(),
+}
+CARRIED = set().union(*WRITES.values())
+READS = {
+    "controller": INPUTS | PEERS | SETPOINTS | ACKS,
+    "shadow": INPUTS | PEERS | SETPOINTS,
+    "gateway-main": {"setpoints/main", "status"},
+    "sparkplug-host": SETPOINTS,
+    "meter": set(),
+    "planner": set(),
+    "operator": CARRIED,
+    "observer": CARRIED,
+}
+
+
+def test_each_user_reads_and_writes_its_own_topics_and_no_others(secrets):
+    with shipped_broker(secrets) as broker, ExitStack() as stack:
+        clients = {
+            user: stack.enter_context(CertifiedListener(broker.port, secrets, user))
+            for user in WRITES
+        }
+        for user, client in clients.items():
+            for sent in [client.publish(f"gridhelm/x/{topic}", user) for topic in TOPICS]:
+                sent.wait_for_publish(PATIENCE_S)
+        # Each client gets its messages in order, so after this one no others are under way.
+        clients["controller"].publish(f"gridhelm/x/{LAST}", "end")
+        for user in (user for user in READS if READS[user]):
+            wait_until(lambda user=user: "end" in clients[user].bodies(f"gridhelm/x/{LAST}"))
+
+    for user, client in clients.items():
+        heard = {(m.body, m.topic.removeprefix("gridhelm/x/")) for m in client.heard}
+        expected = {(sender, t) for sender in WRITES for t in WRITES[sender] & READS[user]}
+        assert heard - {("end", LAST)} == expected, user
+
+
+@pytest.mark.parametrize("kind", ["no TLS", "no certificate", "another authority"])
+def test_a_client_without_the_sites_certificate_gets_no_session(secrets, tmp_path, kind):
+    client, events = paho.Client(paho.CallbackAPIVersion.VERSION2), []
+    client.on_connect = lambda *_: events.append("answered")
+    if kind == "no certificate":
+        client.tls_set(secrets / "ca.pem")
+    elif kind == "another authority":
+        make_secrets(tmp_path)
+        client.tls_set(secrets / "ca.pem", tmp_path / "observer.pem", tmp_path / "observer.key")
+    with shipped_broker(secrets) as broker:
+        try:
+            client.connect("127.0.0.1", broker.port)
+            wait_until(lambda: client.loop(0.1) != paho.MQTT_ERR_SUCCESS or events)
+        except (ssl.SSLError, ConnectionError):
+            pass
+    assert events == []
+
+
+def test_secrets_are_private_and_a_second_run_makes_only_what_is_missing(tmp_path):
+    make_secrets(tmp_path)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    (tmp_path / "meter.pem").unlink()
+    make_secrets(tmp_path)
+    changed = {path.name for path in tmp_path.iterdir() if path.read_bytes() != before[path.name]}
+    assert changed == {"meter.pem", "meter.key"}
+    assert tmp_path.stat().st_mode & 0o077 == (tmp_path / "ca.key").stat().st_mode & 0o077 == 0

@@ -1,0 +1,63 @@
+"""The systemd unit and the compose file, as far as they can be checked without running them."""
+
+import re
+import shlex
+import sys
+
+import pytest
+import yaml
+
+from gridhelm.cli.run import run
+from tests.support.deployment import DEPLOY
+from tests.support.tools import run_tool
+
+UNIT = (DEPLOY / "systemd/gridhelm.service").read_text()
+COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
+
+
+@pytest.fixture
+def unit(tmp_path):
+    """systemd-analyze wants the programs to exist."""
+    path = tmp_path / "gridhelm.service"
+    path.write_text(re.sub(r"(?m)^(Exec\w+)=\S+", rf"\1={sys.executable}", UNIT))
+    return path
+
+
+def test_systemd_finds_no_fault_in_the_unit(unit):
+    said = run_tool("systemd-analyze", "verify", "--man=no", unit)
+    assert "gridhelm" not in said  # An unknown key is only a warning.
+
+
+def test_the_unit_is_confined(unit):
+    said = run_tool("systemd-analyze", "security", "--offline=true", unit)
+    assert float(re.search(r"exposure level for \S+ ([\d.]+)", said)[1]) <= 2.5
+
+
+def test_the_unit_gives_run_its_own_options_and_loaded_credentials():
+    command = re.search(r"(?m)^ExecStart=\S+ run (.*)", UNIT.replace("\\\n", ""))[1]
+    words = shlex.split(command.replace("$GRIDHELM_FLAGS", "--shadow --broker mqtts://a"))
+    with run.make_context("run", words) as context:
+        assert context.params["shadow"]
+    assert set(re.findall(r"%d/(\S+)", command)) == set(re.findall(r"LoadCredential=(.*):", UNIT))
+
+
+def test_compose_gives_run_its_own_options_and_mounted_secrets():
+    service = COMPOSE["services"]["gridhelm"]
+    words = shlex.split(service["command"].replace("${FLAGS---shadow}", "--shadow"))
+    with run.make_context("run", words[1:]) as context:
+        assert context.params["shadow"]
+    assert set(re.findall(r"/run/secrets/(\S+)", service["command"])) == set(service["secrets"])
+
+
+def test_compose_publishes_on_loopback_only():
+    ports = [port for service in COMPOSE["services"].values() for port in service["ports"]]
+    assert {port.split(":")[0] for port in ports} == {"127.0.0.1"}
+
+
+def test_every_file_that_compose_mounts_is_shipped_or_made(secrets):
+    files = [secret["file"] for secret in COMPOSE["secrets"].values()]
+    for service in COMPOSE["services"].values():
+        files += [volume.split(":")[0] for volume in service["volumes"] if volume[0] == "."]
+    for file in set(files) - {"./site"}:
+        made = file.replace("${ROLE:-shadow}", "shadow").replace("./secrets", str(secrets))
+        assert (DEPLOY / made).exists(), file

@@ -9,6 +9,7 @@ NAMES = (
     "decisions",
     "journal",
     "daemon",
+    "console",
     "replay",
     "scenarios",
     "outages",

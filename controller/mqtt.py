@@ -69,7 +69,8 @@ class Link:
 
     `subscriptions` maps topic filters to their QoS. `on_message` is called on the event loop as
     each message is read, and must be quick. `on_connection` is told of each change of `connected`.
-    While there is no connection, `failure` says why.
+    While there is no connection, `failure` says why. With `new_session`, each connection stands
+    alone: it is called before each attempt, for the will, and no message is carried over.
     """
 
     def __init__(
@@ -80,13 +81,14 @@ class Link:
         *,
         will: Will | None = None,
         on_connection: Callable[[bool], None] = lambda connected: None,
+        new_session: Callable[[], Will] | None = None,
     ) -> None:
         self.broker = broker
         self.connected = False
         self.failure = ""
         self._takeovers = Takeovers()
         self._will_is_new = False
-        self._subscriptions, self._will = subscriptions, will
+        self._subscriptions, self._will, self._new_session = subscriptions, will, new_session
         self._on_message, self._on_connection = on_message, on_connection
         # Unique, or two processes would throw each other off; the same on every reconnection,
         # or a half-open old connection would send its will after the new one's status.
@@ -187,6 +189,8 @@ class Link:
         # Loading the system's roots takes longer than a decision may.
         tls = await asyncio.to_thread(self.broker.tls.context) if self.broker.tls else None
         self._will_is_new = False
+        if self._new_session:
+            self._will, self._outbox, self._send_again = self._new_session(), {}, {}
         async with self._new_client(tls, logger) as client:
             if self.broker.client_id:  # A random one has no rival.
                 self._takeovers.began(time.monotonic())

@@ -39,18 +39,21 @@ class _Access:
     client_id: str | None
 
 
-def broker_options(command: Callable[..., None]) -> Callable[..., None]:
+def broker_options(command: Callable[..., None], *, required: bool = True) -> Callable[..., None]:
     """Add the options to a command, which gets them as one argument, `broker`."""
 
     @wraps(command)
-    def with_broker(*, broker: str, **others: Any) -> None:
+    def with_broker(*, broker: str | None, **others: Any) -> None:
         access = _Access(*(others.pop(field.name) for field in fields(_Access)))
-        command(broker=_with_login(_with_tls(_address(broker), access), access), **others)
+        if broker is None:
+            command(broker=None, **others)
+        else:
+            command(broker=_with_login(_with_tls(_address(broker), access), access), **others)
 
     options = [
         click.option(
             "--broker",
-            required=True,
+            required=required,
             metavar="URL",
             envvar="GRIDHELM_BROKER",
             show_envvar=True,

@@ -2,7 +2,10 @@
 
 import click
 
+from gridhelm.cli.gateway_modbus import modbus, modbus_map
+from gridhelm.cli.gateway_sparkplug import sparkplug
 
-@click.group(commands=[])
+
+@click.group(commands=[modbus, modbus_map, sparkplug])
 def gateway() -> None:
     """Connect a site's equipment to gridhelm's messages."""

@@ -1,23 +1,41 @@
-"""`gridhelm simulate`: the plant alone, behind gateways on an MQTT broker."""
+"""`gridhelm simulate`: the plant alone, behind gateways on an MQTT broker or a Modbus server."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from gridhelm.cli import runs
 from gridhelm.cli.broker_options import broker_options
+from gridhelm.cli.gateway_modbus import checked_map, require_pymodbus
 from gridhelm.cli.output import json_option, print_warnings
 from gridhelm.cli.series_options import series_options
 from gridhelm.models.series.options import SeriesOptions
 
 if TYPE_CHECKING:
     from gridhelm.controller.broker import Broker
+    from gridhelm.simulators.modbus_plant import ModbusPlant
 
 
 @click.command()
 @click.argument("source", metavar="SITE")
-@broker_options
+@partial(broker_options, required=False)
+@click.option(
+    "--modbus",
+    "register_map",
+    type=click.Path(path_type=Path),
+    metavar="MAP",
+    help="Serve this register map over Modbus TCP, on its port, in place of using a broker.",
+)
+@click.option(
+    "--modbus-host",
+    default="127.0.0.1",
+    show_default=True,
+    metavar="ADDRESS",
+    help="Where to listen. Modbus has no login: whoever reaches it commands the plant.",
+)
 @click.option(
     "--recording",
     type=click.Path(path_type=Path),
@@ -32,7 +50,9 @@ if TYPE_CHECKING:
 @json_option
 def simulate(
     source: str,
-    broker: "Broker",
+    broker: "Broker | None",
+    register_map: Path | None,
+    modbus_host: str,
     recording: Path | None,
     series: SeriesOptions,
     events_file: Path | None,
@@ -58,6 +78,9 @@ def simulate(
     from gridhelm.simulators.steps import held_steps
     from gridhelm.simulators.weather import weather_steps
 
+    given = click.get_current_context().get_parameter_source("broker")
+    if (register_map and given is ParameterSource.COMMANDLINE) or not (register_map or broker):
+        raise click.UsageError("Give either --broker or --modbus.")
     site = load_site(source)
     events = read_events(site, events_file) if events_file else []
     if recording:
@@ -67,17 +90,29 @@ def simulate(
     else:
         steps = weather_steps(site, speed * runs.WEATHER_STEP_S, seed)
     configure_logging()
-    live = LivePlant(site, broker, speed=speed, seed=seed, events=events)
+    live: LivePlant | ModbusPlant
+    if register_map:
+        require_pymodbus()
+        from gridhelm.simulators import modbus_plant
+
+        registers = checked_map(register_map, site)
+        live = modbus_plant.ModbusPlant(
+            site, registers, modbus_host, speed=speed, seed=seed, events=events
+        )
+        play_steps = live.run
+    else:
+        assert broker is not None
+        live = LivePlant(site, broker, speed=speed, seed=seed, events=events)
+        play_steps = partial(live.run, forecasts=not recording)
     first = next(steps)
 
     async def play() -> None:
         live.plant.start_at(first.inputs)
         with suppress(TimeoutError):
-            playing = live.run(chain([first], steps), forecasts=not recording)
-            await asyncio.wait_for(playing, seconds)
+            await asyncio.wait_for(play_steps(chain([first], steps)), seconds)
 
     runs.run_until_signalled(play())
-    if not live.has_connected:
+    if not live.has_connected and not register_map:
         click.echo(f"error: the broker at {broker} was never reached", err=True)
     runs.report_and_exit(
         live.plant.summary, as_json=as_json, messages=live.messages, failed=not live.has_connected

@@ -57,6 +57,7 @@ class ControlLoop:
         self._found: list[Condition] | None = None  # by the last decision
         self._resume, self._answered, self._had_inputs = True, False, False
         self._commanding, self._failure = False, ""
+        self.decision: Decision | None = None  # the last, published or not
         self.on_cycle: Callable[[], None] = lambda: None
 
     @property
@@ -84,7 +85,7 @@ class ControlLoop:
 
     def change_over(self, parts: Assembly) -> None:
         parts.succeed(self.parts)
-        self.parts = parts
+        self.parts, self.decision = parts, None
         self._gateways.configure(parts.site)
         self._journal.site(parts.site)
         self._journal.checkpoint(parts.core.memory)
@@ -155,6 +156,7 @@ class ControlLoop:
         with self._metrics.decision_seconds.time():
             decision = parts.core.decide(snapshot, now_s)
         parts.follow(decision)
+        self.decision = decision
         self._had_inputs = snapshot.inputs is not None
         published = online and not self._merely_waiting(decision)
         if published or not online:

@@ -131,6 +131,7 @@ def _instance_levels(view: View) -> Iterator[Metric]:
     yield _gauges("state", "1 for the present one.", "state", {s: s is view.state for s in State})
     orders: dict[str, float] = {k: sum(o.kind is k for o in view.orders) for k in OrderKind}
     yield _gauges("standing_orders", "Operators' orders in force.", "kind", orders)
+    yield _gauge("shadow", "1 while it sends no setpoints, by flag or by order.", view.shadow)
     yield _gauge("epoch", "The highest epoch that is known.", view.epoch)
     yield _gauge("standbys", "Other instances that are ready to take over.", len(view.standbys))
     yield _gauge("healthy", "1 if the control loop completes its cycles.", view.healthy)

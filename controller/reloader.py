@@ -26,6 +26,7 @@ class Reloader:
         on_ready: Callable[[Assembly], None],
     ) -> None:
         self.reloads = 0
+        self.on_end: Callable[[], None] = lambda: None  # of a reload, refused or not
         self._assemble, self._journal = assemble, journal
         self._on_answer, self._on_ready = on_answer, on_ready
         self._wanted: asyncio.Queue[tuple[Callable[[], Site], str]] = asyncio.Queue(1)
@@ -58,6 +59,7 @@ class Reloader:
                 parts, running, self.reloads = new, trial, self.reloads + 1
                 self._refusal = ""
                 log.info("reloaded")
+                self.on_end()
 
     def conditions(self) -> Iterator[Condition]:
         if self._refusal:
@@ -81,3 +83,4 @@ class Reloader:
         self._refusal = f"the old site stays in use: {listed(problems, longest=400)}"
         self._journal.action(by, "reload refused", self._refusal)
         log.error("reload_refused", problems=problems[:100])
+        self.on_end()

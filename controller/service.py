@@ -16,6 +16,7 @@ from gridhelm.controller.actions import Actions, Switch
 from gridhelm.controller.alarms import AlarmName, Condition, Standing
 from gridhelm.controller.annunciator import Annunciator
 from gridhelm.controller.assembly import Assembly
+from gridhelm.controller.console import Sight, mount_console
 from gridhelm.controller.directives import margin_bounds
 from gridhelm.controller.election import beat_interval_s
 from gridhelm.controller.gateways import Gateways
@@ -67,6 +68,7 @@ async def serve(site: Site, options: Options) -> AsyncIterator["Service"]:
         url = url_of(listener, access)
         service = Service(site, options, folder, url)
         application = application_of(service.view, service.metrics, service.actions, access)
+        mount_console(application, service.sight)
         log.info("starting", site=site.name, http=url, state=str(folder), shadow=options.shadow)
         try:
             async with serve_http(listener, application, access), service.running():
@@ -113,7 +115,7 @@ class Service:
         self._inlet = self._inlet_for(parts)
         self.actions = Actions(book, role, self._alarms, journal, metrics, options.switch)
         self._read_only, self._watchdog = options.access.token is None, options.watchdog
-        self._loop.on_cycle = options.watchdog.feed
+        self._loop.on_cycle, self._reloader.on_end = self._watchdog.feed, self._watchdog.ready
         role.on_change, book.on_change = self._role_changed, self._orders_changed
         plans.on_change = self._plan_changed
         metrics.watch(self.view)
@@ -124,11 +126,18 @@ class Service:
 
     def reload(self, read_site: Callable[[], Site], *, by: str) -> None:
         """Start to change over to the site that this reads, in a thread. A bad one is an alarm."""
+        self._watchdog.reloading()
         self._reloader.request(read_site, by)
+
+    def required_margin(self) -> float:
+        margin = self._book.margin
+        return self._book.site.margin if margin is None else margin
+
+    def sight(self) -> Sight:
+        return Sight(view=self.view(), site=self._loop.parts.site, decision=self._loop.decision)
 
     def view(self) -> View:
         role, loop, parts, now_s = self._role, self._loop, self._loop.parts, time.time()
-        margin = self._book.margin
         return View(
             site=parts.site.name,
             boot=role.boot,
@@ -145,7 +154,7 @@ class Service:
             journal=str(self._journal.path),
             ready=role.state is State.ONLINE and role.connected,
             broker_connected=role.connected,
-            required_margin=parts.site.margin if margin is None else margin,
+            required_margin=self.required_margin(),
             site_margin=parts.site.margin,
             margin_bounds=margin_bounds(parts.site),
             orders=list(self._book.orders),

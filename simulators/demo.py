@@ -67,4 +67,5 @@ async def ready_demo(
             broker.require_running()
             await asyncio.sleep(_POLL_S)
         live = LivePlant(site, address, speed=speed, seed=seed, events=events)
+        live.required_margin = service.required_margin
         yield Demo(broker, service, live, token)

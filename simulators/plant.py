@@ -117,6 +117,13 @@ class Plant:
                 self.switched, tuple(self.timeline.under_way(Impedance)), shares
             )
 
+    def require_margin(self, margin: float) -> None:
+        """Judge by this margin from now on, as an operator has ordered it."""
+        if margin != self.site.margin:
+            self.site = replace(self.site, margin=margin)
+            self._truth_of.cache_clear()
+            self._find_truth()
+
     def advance(self, seconds: float) -> None:
         """Each device moves at its ramp limit until its first-order lag is the slower."""
         lag_s = self.site.plant.lag_s

@@ -1,6 +1,7 @@
 """No sequence of inputs, faults or table contents makes the core publish a bad setpoint."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 from hypothesis import settings
@@ -9,6 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 
 from gridhelm.controller.core import Core
 from gridhelm.controller.decision import Mode, Snapshot
+from gridhelm.controller.directives import Directives
 from gridhelm.lookup.answers import Answer
 from gridhelm.lookup.rows import Row
 from gridhelm.models.flow.security import SecurityCheck
@@ -28,6 +30,8 @@ class DamagedTable:
     def targets(self, variant, inputs):
         return (target + self.error for target in self.table.targets(inputs))
 
+    stopgaps = targets
+
     def add(self, variant, row):
         pass
 
@@ -37,6 +41,7 @@ class Operation(RuleBasedStateMachine):
         super().__init__()
         self.tables = DamagedTable(table)
         self.core, self.now_s, self.decision = Core(SITE, self.tables), 0.0, None
+        self.directives = Directives()
         self.inputs, self.switched, self.stuck, self.measured = (
             MODEL.nominal_inputs,
             frozenset(),
@@ -57,6 +62,17 @@ class Operation(RuleBasedStateMachine):
     )
     def switch(self, name):
         self.switched ^= {name}
+        self.cycle(0.05)
+
+    @rule(
+        order=st.one_of(
+            st.tuples(st.just("hold"), st.booleans()),
+            st.tuples(st.just("margin"), st.sampled_from([None, 0.05, 0.12, 0.6])),
+            st.tuples(st.just("manual"), st.frozensets(st.sampled_from(["vsc2", "g2", "wf1"]))),
+        )
+    )
+    def give_an_order(self, order):
+        self.directives = replace(self.directives, **dict([order]))
         self.cycle(0.05)
 
     @rule(size=st.sampled_from([0.0, 0.002, 0.1, 10.0, np.nan]), seed=st.integers(0, 9))
@@ -89,27 +105,35 @@ class Operation(RuleBasedStateMachine):
         snapshot = Snapshot(
             self.inputs, read_back=read_back, measured=self.measured, switched=self.switched
         )
+        snapshot = replace(snapshot, directives=self.directives)
         memory = copy.deepcopy(self.core.memory) if pause_s == 6.0 else None
         self.decision = decision = self.core.decide(snapshot, self.now_s)
         if memory:
             twin = Core(SITE, self.tables, memory=memory).decide(snapshot, self.now_s)
             assert (twin.mode, twin.verified) == (decision.mode, decision.verified)
             assert np.array_equal(twin.setpoints, decision.setpoints)
+        manual = np.array([channel.device in self.directives.manual for channel in SITE.channels])
+        if self.directives.hold:
+            assert decision.mode is Mode.HOLD
         if decision.setpoints is not None:
             assert np.isfinite(decision.setpoints).all()
-            assert (decision.setpoints == MODEL.rounded(decision.setpoints)).all()
+            assert (manual | (decision.setpoints == MODEL.rounded(decision.setpoints))).all()
         if last is not None:
             # A channel that becomes fixed is sent to where its device already is.
             fixed = [channel.name in dict(decision.variant.fixed) for channel in SITE.channels]
             reach = MODEL.ramp_per_s * min(pause_s, SITE.timing.valid_for_s)
-            assert (
-                fixed | (np.abs(decision.setpoints - last) <= reach + 1.001 / MODEL.steps_per_unit)
-            ).all()
+            last = np.where(manual, last, MODEL.rounded(last))  # One that comes back is in range.
+            moved = np.abs(decision.setpoints - last)
+            astray = np.abs(decision.setpoints - read_back) > 1 / MODEL.steps_per_unit
+            assert not astray[manual].any()
+            assert not self.directives.hold or (fixed | (moved == 0)).all()
+            assert (fixed | (moved <= reach + 1.001 / MODEL.steps_per_unit)).all()
         if decision.verified or decision.margin is not None:
             assert decision.verified == (decision.mode is not Mode.DEGRADED)
             model = SiteModel(Variant(self.switched).apply(SITE))
-            claimed = SITE.margin if decision.verified else decision.margin
-            check = SecurityCheck(model.network, claimed)
+            required = self.directives.margin or SITE.margin
+            assert not decision.verified or decision.margin == required
+            check = SecurityCheck(model.network, decision.margin)
             assert check.check(model.settings(self.inputs, decision.setpoints)).secure
 
 

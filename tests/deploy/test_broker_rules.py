@@ -7,7 +7,7 @@ import pytest
 from tests.support.brokers import PATIENCE_S, wait_until
 from tests.support.deployment import CertifiedListener, make_secrets, shipped_broker
 
-INPUTS = {"telemetry/a", "forecast", "schedule", "acknowledge"}
+INPUTS = {"telemetry/sparkplug", "forecast", "schedule", "acknowledge"}
 PEERS = {"status", "heartbeat"}
 SETPOINTS, ACKS = {"setpoints/main", "setpoints/sea"}, {"ack/main", "ack/sea"}
 TOPICS = INPUTS | PEERS | SETPOINTS | ACKS | {"alarms", "shadow/main"}
@@ -15,9 +15,9 @@ LAST = "setpoints/main"
 WRITES = {
     "controller": PEERS | SETPOINTS | {"alarms", "shadow/main"},
     "shadow": PEERS | {"alarms", "shadow/main"},
-    "gateway-main": {"ack/main", "telemetry/a"},
-    "sparkplug-host": ACKS | {"telemetry/a"},
-    "meter": {"telemetry/a"},
+    "gateway-main": {"ack/main", "telemetry/sparkplug"},
+    "sparkplug-host": ACKS | {"telemetry/sparkplug"},
+    "meter": {"telemetry/sparkplug"},
     "planner": {"forecast", "schedule"},
     "operator": {"acknowledge"},
     "observer": set(),

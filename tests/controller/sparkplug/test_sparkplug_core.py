@@ -310,6 +310,7 @@ def test_no_command_is_expired_retained_repeated_or_of_a_lower_epoch(messages):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
+        ('format = 1\ngroup = "Süd"', "save it as UTF-8"),
         ("format = 2", "reads format 1"),
         ('format = 1\ngroup = "a/#"', "map.toml:2: group: must be"),
         ('format = 1\nnodes = ["a", 3]', "map.toml:2: nodes"),
@@ -320,7 +321,7 @@ def test_no_command_is_expired_retained_repeated_or_of_a_lower_epoch(messages):
     ],
 )
 def test_a_faulty_map_is_refused_with_its_place(tmp_path, text, cause):
-    (tmp_path / "map.toml").write_text(text)
+    (tmp_path / "map.toml").write_text(text, encoding="cp1252")
     with pytest.raises(InputError, match=cause):
         read_map(SITE, tmp_path / "map.toml")
 

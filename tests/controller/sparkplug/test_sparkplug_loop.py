@@ -96,12 +96,10 @@ def test_the_loop_closes_with_pysparkplug_as_the_edge_node(mosquitto, tmp_path):
                 lambda: confirmed("sea", lambda m: m["setpoints"]["wf1"]["limit_mw"] > before + 2),
                 "the farm's limit to follow the wind",
             )
-            # The load was sent once, and must outlive its max_age_s many times over.
+            # The load was sent once, and must outlive its max_age_s of 1.5 s.
+            later, live = moment(time.time() + 2).isoformat(), ("table", "solved")
+            wait_until(lambda: confirmed("main", lambda m: m["ts"] > later and m["mode"] in live))
             since = len(listener.heard)
-            later = listener.bodies(f"{NATIVE}/setpoints/main")[-1]["seq"] + 10
-            wait_until(
-                lambda: confirmed("main", lambda m: m["seq"] > later and not m["substituted"])
-            )
         # The node was killed, so only its will tells of it.
         listener.wait_for(f"{NATIVE}/setpoints/main", since, mode="safe")
         wait_until(lambda: ("setpoints_refused", "main") in daemon.alarms())

@@ -1,7 +1,6 @@
 """What does not change while a site runs: its one-line diagram, and where its values are found."""
 
 import asyncio
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -14,7 +13,6 @@ from gridhelm.models.grid.site import Channel, Point, Site
 from gridhelm.models.grid.variant import SWITCHABLE
 
 _TIMEOUT_S = 300.0
-_NICENESS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,8 +78,6 @@ class Draughtsman:
         if self._placed is None or self._placed[0] != graph:
             process = Process()
             try:
-                if hasattr(os, "nice"):
-                    await process.run(_TIMEOUT_S, os.nice, _NICENESS)
                 self._placed = graph, await process.run(_TIMEOUT_S, lay_out, graph)
             finally:
                 await asyncio.to_thread(process.close)

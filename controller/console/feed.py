@@ -79,8 +79,9 @@ def _sample(sight: Sight, number: int) -> Sample:
     return Sample(
         number=number,
         unix_s=round(view.ts.timestamp(), 1),
-        verified=view.decision is not None and view.decision.verified,
+        verified=view.decision.verified if view.decision else None,
         required_margin=view.required_margin,
+        proved_margin=decision.margin if state and decision else None,
         secure_margin=None if margin is None else round(margin, 4),
         available_mw=available_mw,
         delivered_mw=delivered_mw,

@@ -38,9 +38,10 @@ class Sample:
 
     number: int
     unix_s: float
-    verified: bool
+    verified: bool | None
     required_margin: float
-    secure_margin: float | None
+    proved_margin: float | None  # by the decision
+    secure_margin: float | None  # by the scan
     available_mw: float | None
     delivered_mw: float | None
     lowest_pu: float | None

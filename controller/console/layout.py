@@ -17,7 +17,7 @@ from gridhelm.models.arrays import Floats, Indices
 __all__ = ["CELL_PX", "Graph", "lay_out"]
 
 _LEAD_LENGTH = 0.6  # of a line's
-_CELLS_PER_NODE = 4.0
+_CELLS_PER_NODE = ((80, 200), (4.0, 5.5))  # by the count of nodes: a small grid is to fit a screen
 _ASPECT = 1.65
 _MOST_PIVOTS = 250
 _STRESS_STEPS = 120
@@ -46,8 +46,9 @@ def lay_out(graph: Graph) -> list[tuple[int, int]]:
     if starts > 1:
         shapes.sort(key=lambda shape: crossings(shape[ends], shape[ends]).sum())
 
-    rows = ceil(sqrt(_CELLS_PER_NODE * graph.count * CELL_PX[0] / CELL_PX[1] / _ASPECT))
-    size = np.array([ceil(_CELLS_PER_NODE * graph.count / rows), rows])
+    area = graph.count * np.interp(graph.count, *_CELLS_PER_NODE)
+    rows = ceil(sqrt(area * CELL_PX[0] / CELL_PX[1] / _ASPECT))
+    size = np.array([ceil(area / rows), rows])
     sheet = Sheet(_spread(shapes[0]) * (size - 1), size, ends, lines)
     sheet.anneal(min(max(_MOVE_BUDGET // graph.count, 2), _MOST_SWEEPS), random)
     return [(column, row) for column, row in (sheet.cells - sheet.cells.min(axis=0)).tolist()]
@@ -74,7 +75,7 @@ class _Stress:
         pivots, rows, nearest = [], [], np.full(count, np.inf)
         for _ in range(min(count, _MOST_PIVOTS)):
             pivots.append(int(nearest.argmax()))
-            rows.append(dijkstra(lengths, indices=pivots[-1]))
+            rows.append(dijkstra(lengths, indices=pivots[-1:])[0])
             nearest = np.minimum(nearest, rows[-1])
         self._to_pivots = to_pivots = np.array(rows)
         pivot, node = np.nonzero(to_pivots)

@@ -5,6 +5,7 @@ host, so a wall of consoles would starve its own actions. Nothing queues for a s
 """
 
 import asyncio
+import socket
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
@@ -20,6 +21,7 @@ from gridhelm.controller.console.frame import Sight
 from gridhelm.controller.process import SolverError
 
 STALLED_AFTER_S = 10.0
+_SEND_BUFFER_BYTES = 65536
 
 _TYPES = {
     ".html": "text/html",
@@ -90,6 +92,9 @@ async def _send(
 ) -> web.StreamResponse:
     """A viewer that does not take its answer loses its connection."""
     response = web.Response(body=body, content_type=kind, charset="utf-8", headers=_HEADERS)
+    if connection := request.get_extra_info("socket"):
+        # Left to itself, the kernel would take megabytes for a viewer before the stall showed.
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
     try:
         with suppress(ConnectionError):
             async with asyncio.timeout(STALLED_AFTER_S):

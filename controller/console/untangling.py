@@ -8,6 +8,7 @@ CELL_PX = (84, 50)
 _CLEARANCE_PX = (40.0, 21.0)  # half of a node's box, and a little more
 _LINE_PX, _LEAD_PX = 125.0, 70.0  # A line needs room for its label.
 _CROSSING, _COVERING, _SLANT, _CRAMPED = 3.0, 12.0, 0.25, 1.5
+_BUSY_DEGREE, _CROWDED = 4, 0.35
 _REACH = 3
 _HOTTEST = 0.9
 
@@ -20,6 +21,8 @@ class Sheet:
         for edge, pair in enumerate(ends.tolist()):
             for node in pair:
                 self._own[node].append(edge)
+        degrees = np.bincount(ends[lines].ravel(), minlength=len(wanted))
+        self._busy = np.maximum(degrees - _BUSY_DEGREE + 1.0, 0.0)
         self.cells = np.zeros(wanted.shape, dtype=np.intp)
         for node in sorted(range(len(wanted)), key=lambda k: -len(self._own[k])):
             reach = 1
@@ -67,7 +70,16 @@ class Sheet:
         clashes = _CROSSING * crossings(flat, others).sum(axis=1)
         clashes += _COVERING * coverings(flat, places[in_sight]).sum(axis=1)
         costs: Floats = (each + clashes.reshape(each.shape)).sum(axis=1)
-        return costs + _COVERING * coverings(others, spots).sum(axis=0)
+        covered: Floats = _COVERING * coverings(others, spots).sum(axis=0)
+        return costs + covered + _CROWDED * self._crowding(node, cells)
+
+    def _crowding(self, node: int, cells: Indices) -> Floats:
+        """Where many lines meet, the cells around are needed for their labels."""
+        near = np.flatnonzero((np.abs(self.cells - self.cells[node]) <= _REACH + 1).all(axis=1))
+        near = near[near != node]
+        beside = (np.abs(cells[:, None] - self.cells[near]) <= 1).all(axis=2)
+        crowding: Floats = beside @ np.maximum(self._busy[near], self._busy[node])
+        return crowding
 
 
 def crossings(first: Floats, second: Floats) -> Mask:

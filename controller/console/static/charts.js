@@ -3,7 +3,7 @@
 import { byId, show, svg } from "./dom.js";
 import { amount, percent, perUnit, timeOfDay } from "./wording.js";
 
-const INSET = { left: 42, right: 12, top: 24, bottom: 20 };
+const INSET = { left: 42, right: 12, top: 28, bottom: 20 };
 const LONGEST_GAP_S = 5;
 
 /** A range in round steps that holds these values, and spans `least` or more. */
@@ -61,7 +61,7 @@ class Plot {
   keys(series) {
     let x = this.right;
     return series.toReversed().map(({ name, style }) => {
-      x -= 32 + 6 * name.length;
+      x -= 34 + 5.5 * name.length;
       const stroke = svg("path", { class: `series ${style}`, d: `M${x + 8} 8h18` });
       return [stroke, svg("text", { x: x + 30, y: 12 }, name)];
     });
@@ -84,9 +84,14 @@ export function showCurve({ scan, required_margin }, diagram) {
   const lowest = bus?.limits_pu[0];
   const up = roundAxis([...scan.curve_vm_pu, lowest], 0.1);
   const plot = new Plot(element, { ...across, label: (tick) => amount(tick, "%", 0) }, up);
+  const note = (line, text) => {
+    const y = plot.top + 0.42 * (plot.bottom - plot.top) + 14 * line;
+    return svg("text", { x: plot.x(Math.max(required, secure)) + 5, y, class: "note" }, text);
+  };
   const nose = points.reduce((most, point) => (point[0] > most[0] ? point : most));
   const secure = scan.secure_margin === null ? null : 100 * scan.secure_margin;
-  const collapse = `curve ends at ${percent(scan.collapse_margin, 0)}`;
+  const collapses = ["nose", "limit_induced"].includes(scan.collapse_kind);
+  const collapse = `${collapses ? "collapse at" : "stable to at least"} ${percent(scan.collapse_margin, 0)}`;
   show(
     element,
     secure !== null && plot.band(0, secure, "secure"),
@@ -96,9 +101,8 @@ export function showCurve({ scan, required_margin }, diagram) {
       svg("text", { x: plot.right, y: plot.y(lowest) - 4, class: "end note" }, `limit ${perUnit(lowest)}`),
     ],
     plot.line([[required, up.low], [required, up.high]], "dashed"),
-    svg("text", { x: plot.x(Math.max(required, secure)) + 5, y: plot.bottom - 18, class: "note" }, `required ${percent(required_margin)} (dashed)`),
-    secure !== null &&
-      svg("text", { x: plot.x(Math.max(required, secure)) + 5, y: plot.bottom - 5, class: "note" }, `secure to ${percent(scan.secure_margin)} (shaded)`),
+    note(0, `required ${percent(required_margin)} (dashed)`),
+    secure !== null && note(1, `secure to ${percent(scan.secure_margin)} (shaded)`),
     plot.line(points, "solid"),
     [points[0], nose].map(([x, y]) => svg("circle", { cx: plot.x(x), cy: plot.y(y), r: 3.5 })),
     svg("text", { x: plot.x(nose[0]) - 10, y: plot.y(nose[1]) + 4, class: "end note" }, collapse),
@@ -107,9 +111,10 @@ export function showCurve({ scan, required_margin }, diagram) {
 
 const TRENDS = [
   {
-    id: "trend-margin", title: "Margin, %", scale: 100, holds: [0], least: 10,
+    id: "trend-margin", title: "Margin, %", scale: 100, holds: [0], least: 30,
     series: [
-      { name: "secure", field: "secure_margin", style: "solid" },
+      { name: "proved", field: "proved_margin", style: "broad" },
+      { name: "scan", field: "secure_margin", style: "solid" },
       { name: "required", field: "required_margin", style: "dashed" },
     ],
   },
@@ -132,8 +137,8 @@ const TRENDS = [
 function unverifiedSpells(samples) {
   const spells = [];
   samples.forEach(({ verified, unix_s }, k) => {
-    if (verified) return;
-    if (!k || samples[k - 1].verified) spells.push([samples[k - 1]?.unix_s ?? unix_s, unix_s]);
+    if (verified !== false) return;
+    if (!k || samples[k - 1].verified !== false) spells.push([samples[k - 1]?.unix_s ?? unix_s, unix_s]);
     spells.at(-1)[1] = unix_s;
   });
   return spells;

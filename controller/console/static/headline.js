@@ -9,6 +9,7 @@ const UNVERIFIED = {
   hold: ["critical", "NOT VERIFIED", "The setpoints that are held have not passed"],
   safe: ["critical", "NOT VERIFIED", "Safe mode: supervise the grid yourself"],
 };
+const RECENT_SCAN_S = 30;
 const UNHEARD = ["ack_missing", "setpoints_refused", "setpoints_expired"];
 
 function security(view) {
@@ -55,11 +56,12 @@ function attention({ alarms }) {
 }
 
 /** The decision proves a margin now; the scan, some seconds old, finds how much more there is. */
-function margin({ decision, scan, required_margin: required }) {
+function margin({ decision, scan, ts, required_margin: required }) {
   const against = `${percent(required)} required`;
   if (!decision || decision.expired) return ["", UNKNOWN, against];
   if (!decision.verified) return ["warning", percent(decision.margin), `${against}; not proved`];
-  const found = scan?.secure_margin == null ? "" : `; the scan finds ${percent(scan.secure_margin)}`;
+  const recent = scan?.secure_margin != null && Date.parse(ts) / 1000 - scan.ts < RECENT_SCAN_S;
+  const found = recent ? `; last scan ${percent(scan.secure_margin)}` : "";
   return ["", `≥ ${percent(decision.margin)}`, against + found];
 }
 

@@ -39,7 +39,7 @@ function deviceFacts(picture, node) {
 
 export function showInspector(picture, item, mayAct) {
   byId("inspector").hidden = !item;
-  if (!item) return;
+  if (!item) return show(byId("inspector"));
   const { name, limits_pu: isBus } = item;
   const describe = isBus ? busFacts : item.start === undefined ? deviceFacts : lineFacts;
   const button = (action, text) =>

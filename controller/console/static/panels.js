@@ -82,7 +82,7 @@ export function showScan({ scan, ts }) {
   show(
     byId("scan"),
     facts(
-      ["First limit", scan.secure_margin === null ? "none is kept" : say.percent(scan.secure_margin) + limit],
+      ["First limit", scan.secure_margin === null ? "already passed when scanned" : say.percent(scan.secure_margin) + limit],
       ["Worst outage", scan.worst_outage && outageEffect(scan.worst_outage)],
       ["Scanned", `${say.duration(Date.parse(ts) / 1000 - scan.ts)} ago, with ${checked}`],
     ),
@@ -123,7 +123,7 @@ function setpointRow(picture, channel, device) {
   else if (Object.hasOwn(decision?.fixed ?? {}, key)) [rank, note] = [0, say.flag("warning", "ignored")];
   else if (gap > allowed + 2 * 10 ** -decimals && !picture.view.shadow) note = say.flag("warning", "differs");
   const what = `${name} ${label}${standby && !(setting in sent) ? " (standby)" : ""}`;
-  const numbers = [value, readBack].map((number) => say.amount(number, unit, decimals));
+  const numbers = [value, readBack].map((number) => say.amount(number, unit, Math.min(decimals, unit === "pu" ? 4 : 2)));
   return { rank, element: row({ "data-channel": key }, what, ...numbers, note) };
 }
 

@@ -1,7 +1,7 @@
 // The symbols of devices, each within 16 px around the origin, and the diagram's legend.
 
 import { html, svg } from "./dom.js";
-import { flag } from "./wording.js";
+import { SIGNS } from "./wording.js";
 
 const RING = "M-7 0a7 7 0 1 0 14 0a7 7 0 1 0-14 0";
 const SQUARE = "M-7-7h14v14h-14z";
@@ -40,6 +40,6 @@ export function legend({ nodes, edges }) {
     ["line", "dc_line", "link"].filter((kind) => present.has(kind)).map((kind) => entry(stroke(kind), KINDS[kind])),
     Object.keys(SHAPES).filter((kind) => present.has(kind)).map((kind) => entry(symbol(kind), KINDS[kind])),
     html("span", {}, "Upright: measured. ", html("i", {}, "Italic: from the model.")),
-    html("span", {}, flag("critical", "past a limit"), flag("warning", "out"), flag("info", "manual")),
+    [`${SIGNS.critical} Past a limit`, `${SIGNS.warning} Out`, `${SIGNS.info} Manual`].map((text) => html("span", {}, text)),
   ];
 }

@@ -3,6 +3,7 @@
 const MOST_SCALE = 2.5;
 const MOST_FITTED_SCALE = 1.3;
 const FAR_BELOW = 0.62; // Smaller than this, values cannot be read and only names are drawn.
+const OVERRUN_PX = 150; // How far the edge of the drawing can be pulled into view.
 const DRAG_AFTER_PX = 4;
 const KEY_STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
@@ -35,7 +36,7 @@ export class Viewport {
 
   goTo(x, y) {
     [this.#centre, this.#scale] = [[x, y], Math.max(this.#present(), 1)];
-    this.#apply();
+    this.#pan([0, 0]);
   }
 
   /** What is at `offset`, in pixels from the middle, stays there. */
@@ -57,9 +58,16 @@ export class Viewport {
 
   #pan([right, down]) {
     const [{ x, y, width, height }, scale] = [this.#bounds, this.#present()];
-    const within = (value, low, size) => Math.min(Math.max(value, low), low + size);
+    const box = this.#element.getBoundingClientRect();
+    const within = (value, low, size, viewPx) => {
+      const inset = Math.min((viewPx / 2 - OVERRUN_PX) / scale, size / 2);
+      return Math.min(Math.max(value, low + inset), low + size - inset);
+    };
     const [across, along] = this.#centre;
-    this.#centre = [within(across + right / scale, x, width), within(along + down / scale, y, height)];
+    this.#centre = [
+      within(across + right / scale, x, width, box.width),
+      within(along + down / scale, y, height, box.height),
+    ];
     this.#apply();
   }
 

@@ -1,7 +1,6 @@
 """The background scan of the latest decision, in a process that no re-solve ever waits for."""
 
 import asyncio
-import os
 import time
 from collections.abc import Iterator
 from typing import Self
@@ -12,6 +11,7 @@ from gridhelm.controller.alarms import AlarmName, Condition
 from gridhelm.controller.decision import Decision
 from gridhelm.controller.process import Process, SolverError
 from gridhelm.controller.survey import Bookmark, OutageEffect, Scan, survey
+from gridhelm.lookup.pool import give_way
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.variant import Variant
@@ -21,7 +21,6 @@ __all__ = ["OutageEffect", "Scan", "Scanner"]
 SCAN_EVERY_S = 5.0
 OUTAGE_BUDGET_S = 1.0
 TIMEOUT_S = 300.0  # On a busy machine, the scan gets little of the processor.
-_NICENESS = 10
 
 log = structlog.get_logger()
 
@@ -74,15 +73,10 @@ class Scanner:
         site, scan = self._site, None
         task = (variant.apply(site), inputs, setpoints, ts, self._bookmark, OUTAGE_BUDGET_S)
         try:
-            await self._process.run(TIMEOUT_S, _give_way)
+            await self._process.run(TIMEOUT_S, give_way)
             scan, self._bookmark = await self._process.run(TIMEOUT_S, survey, *task)
         except SolverError as error:
             log.warning("scan_failed", cause=str(error)[:300])
         self._process.replace_if_grown()
         if site is self._site:
             self.latest = scan
-
-
-def _give_way() -> None:
-    if hasattr(os, "nice") and (niceness := os.nice(0)) < _NICENESS:
-        os.nice(_NICENESS - niceness)

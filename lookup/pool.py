@@ -21,6 +21,7 @@ _THREAD_VARIABLES = (
     "RAYON_NUM_THREADS",
 )
 _MOST_DEFAULT_WORKERS = 16  # Each one holds its own copy of cvxpy and of the problem.
+_NICENESS = 10
 _starting = threading.Lock()
 
 
@@ -91,6 +92,12 @@ def kill_workers(executor: Executor) -> None:
     """End hung workers, if this kind of executor has a way to."""
     if isinstance(executor, WorkerPool):
         executor.kill_workers()
+
+
+def give_way() -> None:
+    """A task that lowers its worker's priority. It is here so that the worker imports no more."""
+    if hasattr(os, "nice") and (niceness := os.nice(0)) < _NICENESS:
+        os.nice(_NICENESS - niceness)
 
 
 def _usable_cores() -> int:

@@ -69,6 +69,10 @@ def _present_state(sight: Sight) -> FlowState | None:
     return sight.decision.state if sight.decision else None
 
 
+def _is_verified(view: View) -> bool | None:
+    return view.decision.verified if view.decision else None
+
+
 def _sample(sight: Sight, number: int) -> Sample:
     view, decision, state = sight.view, sight.decision, _present_state(sight)
     available_mw = delivered_mw = None
@@ -76,10 +80,12 @@ def _sample(sight: Sight, number: int) -> Sample:
         available_mw = round(decision.available_mw, 2)
         delivered_mw = round(decision.available_mw - (decision.curtailed_mw or 0.0), 2)
     margin = view.scan.secure_margin if state and view.scan else None
+    if margin is not None and margin >= view.required_margin and not _is_verified(view):
+        margin = None  # The scan is of an earlier state.
     return Sample(
         number=number,
         unix_s=round(view.ts.timestamp(), 1),
-        verified=view.decision.verified if view.decision else None,
+        verified=_is_verified(view),
         required_margin=view.required_margin,
         proved_margin=decision.margin if state and decision else None,
         secure_margin=None if margin is None else round(margin, 4),

@@ -6,11 +6,26 @@ import { flag, percent, timeOfDay, words } from "./wording.js";
 const PATIENCE_MS = 10000;
 
 const QUESTIONS = {
-  hold: () => ["Hold the setpoints?", "They stay as they are, and no longer follow wind, load or outages."],
-  shadow: () => ["Go to shadow mode?", "gridhelm commands nothing. Its setpoints expire, and the gateways fall back."],
-  resume: () => ["Resume automatic control?", "This ends a hold and shadow mode. The setpoints ramp to their targets."],
-  manual: ({ device }) => [`Take ${device} out of automatic control?`, "It gets no more setpoints, and the other devices work around it."],
-  automatic: ({ device }) => [`Return ${device} to automatic control?`, "It follows gridhelm's setpoints again."],
+  hold: () => [
+    "Hold the setpoints?",
+    "They stay as they are, and no longer follow wind, load or outages.",
+  ],
+  shadow: () => [
+    "Go to shadow mode?",
+    "gridhelm commands nothing. Its setpoints expire, and the gateways fall back.",
+  ],
+  resume: () => [
+    "Resume automatic control?",
+    "This ends a hold and shadow mode. The setpoints ramp to their targets.",
+  ],
+  manual: ({ device }) => [
+    `Take ${device} out of automatic control?`,
+    "It gets no more setpoints, and the other devices work around it.",
+  ],
+  automatic: ({ device }) => [
+    `Return ${device} to automatic control?`,
+    "It follows gridhelm's setpoints again.",
+  ],
   margin: ({ margin }, view) => [
     `Change the required margin from ${percent(view.required_margin)} to ${percent(margin ?? view.site_margin)}?`,
     "Setpoints are verified against the new margin from now on.",
@@ -20,7 +35,10 @@ const QUESTIONS = {
     "The alarm stands until its cause is gone.",
   ],
   trip: ({ equipment }) => [`Trip ${equipment}?`, "It goes out of service in the simulated plant."],
-  restore: ({ equipment }) => [`Restore ${equipment}?`, "It returns to service in the simulated plant."],
+  restore: ({ equipment }) => [
+    `Restore ${equipment}?`,
+    "It returns to service in the simulated plant.",
+  ],
 };
 
 export class Desk {
@@ -56,8 +74,16 @@ export class Desk {
 
   show(view, diagram, stale) {
     [this.#view, this.#stale] = [view, stale];
-    const { actions, orders, margin_bounds: [low, high] } = view;
-    const why = !actions.length ? "gridhelm has no token" : stale ? "no live data" : "enter the token";
+    const {
+      actions,
+      orders,
+      margin_bounds: [low, high],
+    } = view;
+    const why = !actions.length
+      ? "gridhelm has no token"
+      : stale
+        ? "no live data"
+        : "enter the token";
     setText(byId("access"), this.mayAct ? "Actions are journalled" : `Read-only: ${why}`);
     if (stale) byId("confirm").close();
     byId("credentials").hidden = !actions.length;
@@ -65,7 +91,9 @@ export class Desk {
     for (const button of document.querySelectorAll("section > .row > [data-action]")) {
       button.disabled = !(this.mayAct && actions.includes(button.dataset.action));
     }
-    const [min, max, placeholder] = [low, high, view.required_margin].map((x) => +(100 * x).toFixed(4));
+    const [min, max, placeholder] = [low, high, view.required_margin].map(
+      (x) => +(100 * x).toFixed(4),
+    );
     Object.assign(byId("margin"), { min, max, placeholder });
     if (diagram && diagram !== this.#offered) {
       this.#offered = diagram;
@@ -77,8 +105,10 @@ export class Desk {
 
   #ask({ action, target, name, subject, reset }) {
     const request = { action };
-    if (action === "manual" || action === "automatic") request.device = target ?? byId("device").value;
-    if (action === "trip" || action === "restore") request.equipment = target ?? byId("equipment").value;
+    if (action === "manual" || action === "automatic")
+      request.device = target ?? byId("device").value;
+    if (action === "trip" || action === "restore")
+      request.equipment = target ?? byId("equipment").value;
     if (action === "acknowledge") Object.assign(request, { name, subject });
     if (action === "margin") {
       const { valueAsNumber, validity, min, max } = byId("margin");
@@ -105,7 +135,10 @@ function takeTokenFromAddress() {
 }
 
 function offer(id, names) {
-  show(byId(id), [...names].map((name) => html("option", { value: name }, name)));
+  show(
+    byId(id),
+    [...names].map((name) => html("option", { value: name }, name)),
+  );
 }
 
 function standingOrder({ kind, device, margin, by, since }) {
@@ -133,6 +166,9 @@ async function send(request) {
     if (response.ok) report("Done:", answer.detail);
     else report(flag("warning", "Refused"), answer.error ?? `status ${response.status}`);
   } catch {
-    report(flag("critical", "No answer"), "Check whether the action took effect before you repeat it.");
+    report(
+      flag("critical", "No answer"),
+      "Check whether the action took effect before you repeat it.",
+    );
   }
 }

@@ -40,7 +40,11 @@ class Plot {
       ]),
       across.ticks.map((tick) => [
         svg("path", { class: "rule", d: `M${this.x(tick)} ${bottom}v4` }),
-        svg("text", { x: Math.min(this.x(tick), right - 8), y: bottom + 16, class: "middle" }, across.label(tick)),
+        svg(
+          "text",
+          { x: Math.min(this.x(tick), right - 8), y: bottom + 16, class: "middle" },
+          across.label(tick),
+        ),
       ]),
     ];
   }
@@ -55,7 +59,13 @@ class Plot {
 
   band(from, to, style) {
     const [x, height] = [this.x(from), Math.max(this.bottom - this.top, 0)];
-    return svg("rect", { class: style, x, y: this.top, width: Math.max(this.x(to) - x, 1), height });
+    return svg("rect", {
+      class: style,
+      x,
+      y: this.top,
+      width: Math.max(this.x(to) - x, 1),
+      height,
+    });
   }
 
   keys(series) {
@@ -80,7 +90,9 @@ export function showCurve({ scan, required_margin }, diagram) {
   const points = scan.curve_margins.map((margin, k) => [100 * margin, scan.curve_vm_pu[k]]);
   const required = 100 * required_margin;
   const across = roundAxis([0, required, ...points.map(([x]) => x)], 10, 6);
-  const bus = diagram?.nodes.find((node) => node.kind === "bus" && node.name === `${scan.weakest_bus}`);
+  const bus = diagram?.nodes.find(
+    (node) => node.kind === "bus" && node.name === `${scan.weakest_bus}`,
+  );
   const lowest = bus?.limits_pu[0];
   const up = roundAxis([...scan.curve_vm_pu, lowest], 0.1);
   const plot = new Plot(element, { ...across, label: (tick) => amount(tick, "%", 0) }, up);
@@ -97,10 +109,26 @@ export function showCurve({ scan, required_margin }, diagram) {
     secure !== null && plot.band(0, secure, "secure"),
     plot.axes(`Bus ${scan.weakest_bus} (weakest), pu, against added load`),
     lowest != null && [
-      plot.line([[across.low, lowest], [across.high, lowest]], "limit"),
-      svg("text", { x: plot.right, y: plot.y(lowest) - 4, class: "end note" }, `limit ${perUnit(lowest)}`),
+      plot.line(
+        [
+          [across.low, lowest],
+          [across.high, lowest],
+        ],
+        "limit",
+      ),
+      svg(
+        "text",
+        { x: plot.right, y: plot.y(lowest) - 4, class: "end note" },
+        `limit ${perUnit(lowest)}`,
+      ),
     ],
-    plot.line([[required, up.low], [required, up.high]], "dashed"),
+    plot.line(
+      [
+        [required, up.low],
+        [required, up.high],
+      ],
+      "dashed",
+    ),
     note(0, `required ${percent(required_margin)} (dashed)`),
     secure !== null && note(1, `secure to ${percent(scan.secure_margin)} (shaded)`),
     plot.line(points, "solid"),
@@ -111,7 +139,11 @@ export function showCurve({ scan, required_margin }, diagram) {
 
 const TRENDS = [
   {
-    id: "trend-margin", title: "Margin, %", scale: 100, holds: [0], least: 30,
+    id: "trend-margin",
+    title: "Margin, %",
+    scale: 100,
+    holds: [0],
+    least: 30,
     series: [
       { name: "proved", field: "proved_margin", style: "broad" },
       { name: "scan", field: "secure_margin", style: "solid" },
@@ -119,14 +151,22 @@ const TRENDS = [
     ],
   },
   {
-    id: "trend-wind", title: "Wind, MW", scale: 1, holds: [0], least: 10,
+    id: "trend-wind",
+    title: "Wind, MW",
+    scale: 1,
+    holds: [0],
+    least: 10,
     series: [
       { name: "delivered", field: "delivered_mw", style: "solid" },
       { name: "available", field: "available_mw", style: "dashed" },
     ],
   },
   {
-    id: "trend-voltage", title: "AC voltage, pu", scale: 1, holds: [0.95, 1.05], least: 0.1,
+    id: "trend-voltage",
+    title: "AC voltage, pu",
+    scale: 1,
+    holds: [0.95, 1.05],
+    least: 0.1,
     series: [
       { name: "lowest", field: "lowest_pu", style: "solid" },
       { name: "highest", field: "highest_pu", style: "dashed" },
@@ -138,7 +178,8 @@ function unverifiedSpells(samples) {
   const spells = [];
   samples.forEach(({ verified, unix_s }, k) => {
     if (verified !== false) return;
-    if (!k || samples[k - 1].verified !== false) spells.push([samples[k - 1]?.unix_s ?? unix_s, unix_s]);
+    if (!k || samples[k - 1].verified !== false)
+      spells.push([samples[k - 1]?.unix_s ?? unix_s, unix_s]);
     spells.at(-1)[1] = unix_s;
   });
   return spells;
@@ -148,7 +189,8 @@ export function showTrends(history, nowS, spanS) {
   const samples = history.filter(({ unix_s }) => unix_s >= nowS - spanS && unix_s <= nowS + 1);
   const stepS = spanS <= 120 ? 30 : spanS / 5;
   const ticks = [];
-  for (let s = Math.ceil((nowS - spanS) / stepS) * stepS; s <= nowS - spanS / 20; s += stepS) ticks.push(s);
+  for (let s = Math.ceil((nowS - spanS) / stepS) * stepS; s <= nowS - spanS / 20; s += stepS)
+    ticks.push(s);
   const across = { low: nowS - spanS, high: nowS, ticks, label: (s) => timeOfDay(1000 * s) };
   for (const { id, title, scale, holds, least, series } of TRENDS) {
     const lines = series.map(({ field }) =>
@@ -161,7 +203,11 @@ export function showTrends(history, nowS, spanS) {
     const plot = new Plot(byId(id), across, up);
     show(
       byId(id),
-      svg("g", {}, unverifiedSpells(samples).map(([from, to]) => plot.band(from, to, "unverified"))),
+      svg(
+        "g",
+        {},
+        unverifiedSpells(samples).map(([from, to]) => plot.band(from, to, "unverified")),
+      ),
       svg("g", {}, plot.axes(title), plot.keys(series)),
       lines.map((points, k) => plot.line(points, series[k].style)),
     );

@@ -29,8 +29,16 @@ export class OneLine {
     if (picture.diagram !== this.#drawn) this.#draw(picture.diagram);
     for (const { item, elements, update } of this.#parts) {
       const { level, off, modelled } = update(picture);
-      const classes = [item.kind, level, off && "off", modelled && "model", item === this.selected && "selected"];
-      const text = [item.start === undefined ? "node" : "edge", ...classes.filter(Boolean)].join(" ");
+      const classes = [
+        item.kind,
+        level,
+        off && "off",
+        modelled && "model",
+        item === this.selected && "selected",
+      ];
+      const text = [item.start === undefined ? "node" : "edge", ...classes.filter(Boolean)].join(
+        " ",
+      );
       for (const element of elements) setAttribute(element, "class", text);
     }
   }
@@ -43,9 +51,16 @@ export class OneLine {
   /** Goes to the item of this name, or else to the first that has it in its name. */
   find(text) {
     const wanted = text.trim().toLowerCase();
-    const parts = this.#parts.filter(({ place }) => place).toSorted((a, b) => b.item.kind.endsWith("bus") - a.item.kind.endsWith("bus"));
-    const names = ({ item }) => [item.name, `${KINDS[item.kind]} ${item.name}`, `${item.kind} ${item.name}`].map((n) => n.toLowerCase());
-    const part = parts.find((p) => names(p).includes(wanted)) ?? parts.find((p) => names(p)[0].includes(wanted));
+    const parts = this.#parts
+      .filter(({ place }) => place)
+      .toSorted((a, b) => b.item.kind.endsWith("bus") - a.item.kind.endsWith("bus"));
+    const names = ({ item }) =>
+      [item.name, `${KINDS[item.kind]} ${item.name}`, `${item.kind} ${item.name}`].map((n) =>
+        n.toLowerCase(),
+      );
+    const part =
+      parts.find((p) => names(p).includes(wanted)) ??
+      parts.find((p) => names(p)[0].includes(wanted));
     if (part) this.viewport.goTo(...part.place);
     this.select(part?.item ?? null);
     return Boolean(part);
@@ -62,12 +77,20 @@ export class OneLine {
     const boxes = nodes.map((node) => (node.limits_pu ? bus(node) : device(node)));
     [this.#drawn, this.#parts, this.selected] = [diagram, [...wires, ...boxes], null];
     for (const { item, elements, place } of this.#parts) {
-      for (const element of place ? elements : []) element.addEventListener("click", () => this.select(item));
+      for (const element of place ? elements : [])
+        element.addEventListener("click", () => this.select(item));
     }
-    const layer = (parts, k) => svg("g", {}, parts.map(({ elements }) => elements[k]));
+    const layer = (parts, k) =>
+      svg(
+        "g",
+        {},
+        parts.map(({ elements }) => elements[k]),
+      );
     byId("diagram").replaceChildren(layer(wires, 0), layer(boxes, 0), layer(wires, 1));
     show(byId("legend"), legend(diagram));
-    const [width, height] = ["x", "y"].map((axis) => nodes.reduce((most, node) => Math.max(most, node[axis]), 0) + 2 * BORDER_PX[axis]);
+    const [width, height] = ["x", "y"].map(
+      (axis) => nodes.reduce((most, node) => Math.max(most, node[axis]), 0) + 2 * BORDER_PX[axis],
+    );
     this.viewport.fit({ x: -BORDER_PX.x, y: -BORDER_PX.y, width, height });
   }
 }
@@ -80,7 +103,10 @@ function lead(item, route, nodes) {
 }
 
 function line(item, route, room) {
-  const { arrow: tip, label: [x, y] } = room.claim(route);
+  const {
+    arrow: tip,
+    label: [x, y],
+  } = room.claim(route);
   const arrow = svg("path", { class: "arrow", d: "M5 0L-4 4V-4z" });
   const value = svg("text", { class: "value", x, y: y + 4 });
   const title = svg("title", {}, `${KINDS[item.kind]} ${item.name}`);
@@ -91,7 +117,11 @@ function line(item, route, room) {
   function update(picture) {
     const { power, loading, off, level } = picture.line(item);
     const turn = route.degrees + (power < 0 ? 180 : 0);
-    setAttribute(arrow, "transform", `translate(${tip}) rotate(${turn}) scale(${power && !off ? 1 : 0})`);
+    setAttribute(
+      arrow,
+      "transform",
+      `translate(${tip}) rotate(${turn}) scale(${power && !off ? 1 : 0})`,
+    );
     let text = off || (power == null ? UNKNOWN : brief(Math.abs(power), "MW"));
     if (level) text = `${SIGNS[level]} ${off || percent(loading, 0)}`;
     setText(value, text);
@@ -109,7 +139,13 @@ function box(item, name, textX, read) {
     "g",
     { transform: `translate(${item.x} ${item.y})`, "data-name": item.name, "data-kind": item.kind },
     svg("title", {}, `${KINDS[item.kind]} ${item.name}`),
-    svg("rect", { x: -width / 2, y: -height / 2, width, height, rx: item.kind === "bus" ? 0 : item.limits_pu ? 12 : 4 }),
+    svg("rect", {
+      x: -width / 2,
+      y: -height / 2,
+      width,
+      height,
+      rx: item.kind === "bus" ? 0 : item.limits_pu ? 12 : 4,
+    }),
     !item.limits_pu && symbol(item.kind, 11 - width / 2),
     svg("text", { class: name.length > 5 ? "name long" : "name", x: textX, y: -2 }, cut(name)),
     value,

@@ -26,7 +26,9 @@ export function setAttribute(element, name, value) {
 
 /** Give an element these children by changing the ones it has, so focus and clicks survive. */
 export function show(parent, ...children) {
-  const wanted = nodesOf(children).map((child) => (child instanceof Node ? child : new Text(child)));
+  const wanted = nodesOf(children).map((child) =>
+    child instanceof Node ? child : new Text(child),
+  );
   const present = [...parent.childNodes];
   wanted.forEach((node, k) => {
     const old = present[k];
@@ -47,13 +49,25 @@ export function show(parent, ...children) {
 /** A description list of the pairs whose value is known. */
 export function facts(...pairs) {
   const known = pairs.filter((pair) => pair && pair[1]);
-  return html("dl", {}, known.map(([term, value]) => [html("dt", {}, term), html("dd", {}, value)]));
+  return html(
+    "dl",
+    {},
+    known.map(([term, value]) => [html("dt", {}, term), html("dd", {}, value)]),
+  );
 }
 
 export function table(headings, rows) {
-  const head = html("tr", {}, headings.map((heading) => html("th", {}, heading)));
+  const head = html(
+    "tr",
+    {},
+    headings.map((heading) => html("th", {}, heading)),
+  );
   return html("table", {}, html("thead", {}, head), html("tbody", {}, rows));
 }
 
 export const row = (attributes, ...cells) =>
-  html("tr", attributes, cells.map((cell) => html("td", {}, cell)));
+  html(
+    "tr",
+    attributes,
+    cells.map((cell) => html("td", {}, cell)),
+  );

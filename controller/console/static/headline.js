@@ -19,14 +19,19 @@ function security(view) {
   if (decision.expired) return ["critical", "UNKNOWN", "The last decision has expired"];
   if (shadow) {
     const verdict = decision.verified ? "would pass" : "would not pass";
-    return [decision.verified ? "info" : "warning", "ADVICE ONLY", `Its setpoints ${verdict} the check`];
+    return [
+      decision.verified ? "info" : "warning",
+      "ADVICE ONLY",
+      `Its setpoints ${verdict} the check`,
+    ];
   }
   if (!decision.verified) return UNVERIFIED[decision.mode] ?? UNVERIFIED.hold;
   if (unheard(view)) return ["warning", "UNCONFIRMED", "Verified setpoints may not be in force"];
   return ["", "SECURE", "Verified by an exact AC/DC power flow"];
 }
 
-const unheard = (view) => !view.broker_connected || view.alarms.some((a) => UNHEARD.includes(a.name));
+const unheard = (view) =>
+  !view.broker_connected || view.alarms.some((a) => UNHEARD.includes(a.name));
 
 function control(view) {
   const { decision, orders } = view;
@@ -35,16 +40,23 @@ function control(view) {
   if (!view.broker_connected) return ["critical", "NO BROKER", "No setpoints go out"];
   if (view.state === "starting") return ["info", "STARTING", "No setpoints go out yet"];
   if (!view.healthy) return ["critical", "NOT IN CONTROL", "The control loop is failing"];
-  if (view.state === "standby") return ["info", "STANDBY", `Instance ${view.leader ?? UNKNOWN} is in control`];
+  if (view.state === "standby")
+    return ["info", "STANDBY", `Instance ${view.leader ?? UNKNOWN} is in control`];
   if (view.shadow) return ["info", "SHADOW", "Deciding, but commanding nothing"];
-  if (!decision || decision.expired) return ["warning", "NOT IN CONTROL", "No setpoints are in force"];
+  if (!decision || decision.expired)
+    return ["warning", "NOT IN CONTROL", "No setpoints are in force"];
   if (unheard(view)) return ["critical", "NOT FOLLOWED", "A gateway does not take its setpoints"];
   if (hold) return ["info", "HELD", `By ${hold.by}`];
-  if (decision.mode === "safe") return ["critical", "SAFE MODE", "Wind limits go to their fallback"];
+  if (decision.mode === "safe")
+    return ["critical", "SAFE MODE", "Wind limits go to their fallback"];
   if (decision.mode === "hold") return ["warning", "HOLDING", "The last setpoints stand"];
   if (manual) return ["info", "IN CONTROL", `Except ${counted(manual, "device")} in manual`];
   const standbys = view.standbys.length;
-  return ["", "IN CONTROL", `Automatic, with ${standbys ? counted(standbys, "standby") : "no standby"}`];
+  return [
+    "",
+    "IN CONTROL",
+    `Automatic, with ${standbys ? counted(standbys, "standby") : "no standby"}`,
+  ];
 }
 
 function attention({ alarms }) {
@@ -59,14 +71,16 @@ function attention({ alarms }) {
 function margin({ decision, scan, ts, required_margin: required }) {
   const against = `${percent(required)} required`;
   if (!decision || decision.expired) return ["", UNKNOWN, against];
-  if (!decision.verified) return ["warning", percent(decision.margin), `${against}; not proved`];
+  if (decision.margin === null) return ["warning", "NOT PROVED", against];
+  if (!decision.verified) return ["warning", percent(decision.margin), against];
   const recent = scan?.secure_margin != null && Date.parse(ts) / 1000 - scan.ts < RECENT_SCAN_S;
   const found = recent ? `; last scan ${percent(scan.secure_margin)}` : "";
   return ["", `≥ ${percent(decision.margin)}`, against + found];
 }
 
 function wind({ decision }) {
-  if (!decision || decision.expired || decision.available_mw === null) return ["", UNKNOWN, "Not known"];
+  if (!decision || decision.expired || decision.available_mw === null)
+    return ["", UNKNOWN, "Not known"];
   const delivered = decision.available_mw - (decision.curtailed_mw ?? 0);
   return ["", amount(delivered, "MW"), `Of ${amount(decision.available_mw, "MW")} available`];
 }

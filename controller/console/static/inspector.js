@@ -33,7 +33,10 @@ function deviceFacts(picture, node) {
     ["State", level ? flag(level, off || "manual") : off || "in service"],
     ["Measured", measured !== null && amount(measured, "MW")],
     ["Model", `${amount(model, "MW")}, ${amount(reactive, "Mvar")}`],
-    ["Available", node.kind === "farm" && amount(picture.measured("available_wind", node.name), "MW")],
+    [
+      "Available",
+      node.kind === "farm" && amount(picture.measured("available_wind", node.name), "MW"),
+    ],
   );
 }
 
@@ -59,7 +62,8 @@ export function showInspector(picture, item, mayAct) {
     html(
       "div",
       { class: "row" },
-      commanded && (picture.manual.has(name) ? button("automatic", "Automatic") : button("manual", "Manual")),
+      commanded &&
+        (picture.manual.has(name) ? button("automatic", "Automatic") : button("manual", "Manual")),
       switchable && (picture.isOut(item) ? button("restore", "Restore") : button("trip", "Trip")),
     ),
   );

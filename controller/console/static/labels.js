@@ -5,7 +5,8 @@ const PARALLEL_GAP_PX = 9;
 const LABEL = { width: 46, height: 13 };
 const ALONG = [0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74];
 
-export const boxOf = (node) => (node.limits_pu ? { width: 60, height: 32 } : { width: 80, height: 32 });
+export const boxOf = (node) =>
+  node.limits_pu ? { width: 60, height: 32 } : { width: 80, height: 32 };
 
 /** Each edge as two points. Those that join the same nodes lie side by side. */
 export function routes({ nodes, edges }) {
@@ -17,7 +18,10 @@ export function routes({ nodes, edges }) {
     const normal = [(a.y - b.y) / length, (b.x - a.x) / length];
     const gap = Math.min(PARALLEL_GAP_PX, 26 / bundle.length) * (edge.start < edge.end ? 1 : -1);
     const shift = gap * (bundle.indexOf(edge) - (bundle.length - 1) / 2);
-    const at = (t) => [a.x + t * (b.x - a.x) + shift * normal[0], a.y + t * (b.y - a.y) + shift * normal[1]];
+    const at = (t) => [
+      a.x + t * (b.x - a.x) + shift * normal[0],
+      a.y + t * (b.y - a.y) + shift * normal[1],
+    ];
     return { at, length, normal, degrees: (Math.atan2(b.y - a.y, b.x - a.x) * 180) / Math.PI };
   });
 }
@@ -29,7 +33,8 @@ export class Room {
   constructor(nodes, routes) {
     for (const node of nodes) this.#mark([node.x, node.y], boxOf(node), 30);
     for (const { at, length } of routes) {
-      for (let px = 0; px < length; px += GRAIN_PX) this.#mark(at(px / length), { width: 0, height: 0 }, 4);
+      for (let px = 0; px < length; px += GRAIN_PX)
+        this.#mark(at(px / length), { width: 0, height: 0 }, 4);
     }
   }
 
@@ -63,7 +68,8 @@ export class Room {
 function spots([x, y], { width, height }) {
   const [found, grain] = [[], (px) => Math.round(px / GRAIN_PX)];
   for (let column = grain(x - width / 2); column <= grain(x + width / 2); column++) {
-    for (let row = grain(y - height / 2); row <= grain(y + height / 2); row++) found.push(column * 32768 + row);
+    for (let row = grain(y - height / 2); row <= grain(y + height / 2); row++)
+      found.push(column * 32768 + row);
   }
   return found;
 }

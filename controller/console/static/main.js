@@ -25,7 +25,10 @@ function showAll() {
   const { view } = frame;
   showHeadline(shownStale ? null : view);
   setText(byId("site"), view.site);
-  setText(byId("clock"), `${timeOfDay(view.ts)} UTC${view.speed === 1 ? "" : `, speed ×${view.speed}`}`);
+  setText(
+    byId("clock"),
+    `${timeOfDay(view.ts)} UTC${view.speed === 1 ? "" : `, speed ×${view.speed}`}`,
+  );
   desk.show(view, diagram, shownStale);
   panels.showAlarms(view, desk.mayAct);
   panels.showDecision(view);
@@ -55,7 +58,8 @@ function watch() {
   const { stale, frame, ageMs, trouble } = connection;
   document.body.classList.toggle("stale", stale);
   document.title = `${stale ? "STALE · " : ""}${frame ? `${frame.view.site} · ` : ""}gridhelm`;
-  const age = ageMs < Infinity ? `nothing new for ${duration(ageMs / 1000)}` : "nothing received yet";
+  const age =
+    ageMs < Infinity ? `nothing new for ${duration(ageMs / 1000)}` : "nothing received yet";
   const warning = `◆ STALE DATA: ${age}. This page does not show the present state.`;
   setText(byId("stale"), stale ? `${warning}${trouble ? ` (${trouble})` : ""}` : "");
   if (stale === shownStale) return;
@@ -69,7 +73,9 @@ byId("zoom-out").addEventListener("click", () => oneLine.viewport.zoom(1 / ZOOM_
 byId("zoom-fit").addEventListener("click", () => oneLine.viewport.fit());
 byId("span").addEventListener("change", () => showAll());
 byId("find").addEventListener("change", ({ target }) => {
-  target.setCustomValidity(!target.value || oneLine.find(target.value) ? "" : "Nothing has that name.");
+  target.setCustomValidity(
+    !target.value || oneLine.find(target.value) ? "" : "Nothing has that name.",
+  );
   target.reportValidity();
 });
 byId("inspector").addEventListener("click", ({ target }) => {

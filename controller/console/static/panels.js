@@ -45,6 +45,12 @@ export function showAlarms({ alarms }, mayAct) {
   show(byId("alarms"), items.length ? items : calm("No alarm stands."));
 }
 
+function movement({ held, mode, settled }) {
+  if (held) return "held by an operator";
+  if (mode === "hold") return "held";
+  return settled ? "at their target" : "ramping";
+}
+
 export function showDecision({ decision, plan, forecast, table_pending_rows: pending }) {
   if (!decision) return show(byId("decision"), calm("This instance has published no decision."));
   const verdict = decision.expired ? "expired" : "not verified";
@@ -52,13 +58,20 @@ export function showDecision({ decision, plan, forecast, table_pending_rows: pen
     byId("decision"),
     html("p", { class: "reason" }, say.capitalised(decision.reason)),
     facts(
-      [`No. ${decision.seq}`, [
-        `${say.timeOfDay(decision.ts)} UTC, ${MODES[decision.mode] ?? decision.mode}, `,
-        decision.verified ? "verified" : say.flag("warning", verdict),
-      ]],
-      ["Setpoints", decision.held ? "held by an operator" : decision.settled ? "at their target" : "ramping"],
+      [
+        `No. ${decision.seq}`,
+        [
+          `${say.timeOfDay(decision.ts)} UTC, ${MODES[decision.mode] ?? decision.mode}, `,
+          decision.verified ? "verified" : say.flag("warning", verdict),
+        ],
+      ],
+      ["Setpoints", movement(decision)],
       ["Losses", decision.losses_mw !== null && say.amount(decision.losses_mw, "MW")],
-      ["Advice", decision.shed_advice_mw && say.flag("critical", `shed ${say.amount(decision.shed_advice_mw, "MW")} of load`)],
+      [
+        "Advice",
+        decision.shed_advice_mw &&
+          say.flag("critical", `shed ${say.amount(decision.shed_advice_mw, "MW")} of load`),
+      ],
       ["Switched", decision.switched.join(", ")],
       ["Holds Vdc", decision.stand_ins.join(", ")],
       ["Plan", plan && `${plan.planner}, until ${say.timeOfDay(plan.until)} UTC`],
@@ -75,14 +88,21 @@ function outageEffect({ name, stable, breaches, lost_load_mw, secure_margin }) {
   return `${name}: leaves a margin of ${say.percent(secure_margin)}`;
 }
 
-export function showScan({ scan, ts }) {
+export function showScan({ scan, ts, decision, required_margin }) {
   if (!scan) return show(byId("scan"));
   const limit = scan.secure_limited_by && `, at ${scan.secure_limited_by}`;
+  const overtaken = !decision?.verified && scan.secure_margin >= required_margin;
   const checked = `${scan.outages_checked} of ${scan.outages_total} outages`;
   show(
     byId("scan"),
+    overtaken && say.flag("warning", "This scan is of an earlier state"),
     facts(
-      ["First limit", scan.secure_margin === null ? "already passed when scanned" : say.percent(scan.secure_margin) + limit],
+      [
+        "First limit",
+        scan.secure_margin === null
+          ? "already passed when scanned"
+          : say.percent(scan.secure_margin) + limit,
+      ],
       ["Worst outage", scan.worst_outage && outageEffect(scan.worst_outage)],
       ["Scanned", `${say.duration(Date.parse(ts) / 1000 - scan.ts)} ago, with ${checked}`],
     ),
@@ -120,26 +140,40 @@ function setpointRow(picture, channel, device) {
   let [rank, note] = [3, ""];
   if (picture.manual.has(name)) [rank, note] = [1, say.flag("info", "manual")];
   else if (device && picture.isOut(device)) [rank, note] = [2, "out"];
-  else if (Object.hasOwn(decision?.fixed ?? {}, key)) [rank, note] = [0, say.flag("warning", "ignored")];
-  else if (gap > allowed + 2 * 10 ** -decimals && !picture.view.shadow) note = say.flag("warning", "differs");
+  else if (Object.hasOwn(decision?.fixed ?? {}, key))
+    [rank, note] = [0, say.flag("warning", "ignored")];
+  else if (gap > allowed + 2 * 10 ** -decimals && !picture.view.shadow)
+    note = say.flag("warning", "differs");
   const what = `${name} ${label}${standby && !(setting in sent) ? " (standby)" : ""}`;
-  const numbers = [value, readBack].map((number) => say.amount(number, unit, Math.min(decimals, unit === "pu" ? 4 : 2)));
+  const numbers = [value, readBack].map((number) =>
+    say.amount(number, unit, Math.min(decimals, unit === "pu" ? 4 : 2)),
+  );
   return { rank, element: row({ "data-channel": key }, what, ...numbers, note) };
 }
 
 export function showSetpoints(picture) {
   const { nodes, channels } = picture.diagram;
   const devices = new Map(nodes.filter((node) => !node.limits_pu).map((node) => [node.name, node]));
-  const rows = channels.map((channel) => setpointRow(picture, channel, devices.get(channel.device)));
+  const rows = channels.map((channel) =>
+    setpointRow(picture, channel, devices.get(channel.device)),
+  );
   rows.sort((a, b) => a.rank - b.rank);
   const headings = ["Device", "Setpoint", "Read-back", ""];
-  show(byId("setpoints"), table(headings, rows.map(({ element }) => element)));
+  show(
+    byId("setpoints"),
+    table(
+      headings,
+      rows.map(({ element }) => element),
+    ),
+  );
 }
 
 export function showTelemetry(picture) {
   const { points, decision } = picture.view;
   // A breaker's status lasts until the next one, and many optional points are never wired.
-  const statuses = new Set(picture.diagram.points.filter((p) => p.quantity === "status").map((p) => p.name));
+  const statuses = new Set(
+    picture.diagram.points.filter((p) => p.quantity === "status").map((p) => p.name),
+  );
   const used = points.filter((p) => p.required || p.value !== null || p.fault);
   const good = (p) => !p.fault && (p.fresh || statuses.has(p.name));
   const listed = used.filter((p) => p.required || !good(p));

@@ -12,7 +12,10 @@ export class Picture {
     this.diagram = diagram;
     this.modelled = flows !== null;
     this.flows = Object.fromEntries(
-      ["vm_pu", "vdc_pu", "load_mw", "p_mw", "q_mvar", "carried"].map((k) => [k, mapOf(flows?.[k])]),
+      ["vm_pu", "vdc_pu", "load_mw", "p_mw", "q_mvar", "carried"].map((k) => [
+        k,
+        mapOf(flows?.[k]),
+      ]),
     );
     const readings = new Map(view.points.map((reading) => [reading.name, reading]));
     this.readings = new Map(
@@ -64,7 +67,15 @@ export class Picture {
     const manual = this.manual.has(node.name);
     const { off, level } = this.#service(node, model);
     const power = measured ?? model;
-    return { model, measured, power, reactive, manual, off, level: level || (manual ? "info" : "") };
+    return {
+      model,
+      measured,
+      power,
+      reactive,
+      manual,
+      off,
+      level: level || (manual ? "info" : ""),
+    };
   }
 
   /** What the site's file has out of service is normal, and stays grey. */

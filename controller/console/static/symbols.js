@@ -34,12 +34,20 @@ export const symbol = (kind, x = 0) =>
 
 export function legend({ nodes, edges }) {
   const present = new Set([...nodes, ...edges].map(({ kind }) => kind));
-  const entry = (drawing, text) => html("span", {}, svg("svg", { viewBox: "-10 -10 20 20" }, drawing), text);
-  const stroke = (kind) => svg("g", { class: `edge ${kind}` }, svg("path", { class: "wire", d: "M-10 0h20" }));
+  const entry = (drawing, text) =>
+    html("span", {}, svg("svg", { viewBox: "-10 -10 20 20" }, drawing), text);
+  const stroke = (kind) =>
+    svg("g", { class: `edge ${kind}` }, svg("path", { class: "wire", d: "M-10 0h20" }));
   return [
-    ["line", "dc_line", "link"].filter((kind) => present.has(kind)).map((kind) => entry(stroke(kind), KINDS[kind])),
-    Object.keys(SHAPES).filter((kind) => present.has(kind)).map((kind) => entry(symbol(kind), KINDS[kind])),
+    ["line", "dc_line", "link"]
+      .filter((kind) => present.has(kind))
+      .map((kind) => entry(stroke(kind), KINDS[kind])),
+    Object.keys(SHAPES)
+      .filter((kind) => present.has(kind))
+      .map((kind) => entry(symbol(kind), KINDS[kind])),
     html("span", {}, "Upright: measured. ", html("i", {}, "Italic: from the model.")),
-    [`${SIGNS.critical} Past a limit`, `${SIGNS.warning} Out`, `${SIGNS.info} Manual`].map((text) => html("span", {}, text)),
+    [`${SIGNS.critical} Past a limit`, `${SIGNS.warning} Out`, `${SIGNS.info} Manual`].map((text) =>
+      html("span", {}, text),
+    ),
   ];
 }

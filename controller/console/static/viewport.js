@@ -18,7 +18,10 @@ export class Viewport {
     this.#element = element;
     new ResizeObserver(() => this.#apply()).observe(element);
     element.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
-    element.addEventListener("pointerdown", (event) => (this.#grip = [event.clientX, event.clientY]));
+    element.addEventListener(
+      "pointerdown",
+      (event) => (this.#grip = [event.clientX, event.clientY]),
+    );
     element.addEventListener("pointermove", (event) => this.#drag(event));
     element.addEventListener("keydown", (event) => this.#key(event));
     addEventListener("pointerup", () => (this.#grip = null));
@@ -53,7 +56,9 @@ export class Viewport {
 
   #fitted() {
     const { width, height } = this.#element.getBoundingClientRect();
-    return Math.min(width / this.#bounds.width, height / this.#bounds.height, MOST_FITTED_SCALE) || 1;
+    return (
+      Math.min(width / this.#bounds.width, height / this.#bounds.height, MOST_FITTED_SCALE) || 1
+    );
   }
 
   #pan([right, down]) {
@@ -72,7 +77,11 @@ export class Viewport {
   }
 
   #apply() {
-    const [box, scale, [x, y]] = [this.#element.getBoundingClientRect(), this.#present(), this.#centre];
+    const [box, scale, [x, y]] = [
+      this.#element.getBoundingClientRect(),
+      this.#present(),
+      this.#centre,
+    ];
     const [width, height] = [box.width / scale, box.height / scale];
     this.#element.setAttribute("viewBox", `${x - width / 2} ${y - height / 2} ${width} ${height}`);
     this.#element.classList.toggle("far", this.far);
@@ -95,7 +104,8 @@ export class Viewport {
   }
 
   #key(event) {
-    if (Object.hasOwn(KEY_STEPS, event.key)) this.#pan(KEY_STEPS[event.key].map((step) => 60 * step));
+    if (Object.hasOwn(KEY_STEPS, event.key))
+      this.#pan(KEY_STEPS[event.key].map((step) => 60 * step));
     else if (event.key === "+" || event.key === "-") this.zoom(event.key === "+" ? 1.4 : 1 / 1.4);
     else return;
     event.preventDefault();

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.measuring import Figure, limited, times_ms
 from gridhelm.cli.progress import built_table
-from gridhelm.controller.core import Core
-from gridhelm.controller.decision import Mode, Snapshot
+from gridhelm.controller.core.cycle import Core
+from gridhelm.controller.core.decision import Mode, Snapshot
 from gridhelm.lookup.library import Library
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import default_folder

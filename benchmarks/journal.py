@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.decisions import wandering_inputs
 from benchmarks.measuring import Figure
 from gridhelm.cli.progress import built_table
-from gridhelm.controller.core import Core
-from gridhelm.controller.decision import Snapshot
+from gridhelm.controller.core.cycle import Core
+from gridhelm.controller.core.decision import Snapshot
 from gridhelm.controller.journal import FILE_NAME, Journal
 from gridhelm.lookup.library import Library
 from gridhelm.lookup.store import default_folder

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from gridhelm.controller.alarms import Condition
-from gridhelm.controller.core import Core
-from gridhelm.controller.decision import Decision
-from gridhelm.controller.forecast import Forecast
-from gridhelm.controller.handover import Handover
-from gridhelm.controller.lookahead import Lookahead
-from gridhelm.controller.messages import MessageError
-from gridhelm.controller.metrics import Metrics
-from gridhelm.controller.scan import Scanner
-from gridhelm.controller.solver import Resolver, Worker
-from gridhelm.controller.telemetry import TelemetryStore
-from gridhelm.controller.upkeep import Upkeep
+from gridhelm.controller.core.cycle import Core
+from gridhelm.controller.core.decision import Decision
+from gridhelm.controller.mqtt.forecast import Forecast
+from gridhelm.controller.mqtt.messages import MessageError
+from gridhelm.controller.operators.alarms import Condition
+from gridhelm.controller.operators.metrics import Metrics
+from gridhelm.controller.standby.handover import Handover
+from gridhelm.controller.telemetry.store import TelemetryStore
+from gridhelm.controller.workers.lookahead import Lookahead
+from gridhelm.controller.workers.scan import Scanner
+from gridhelm.controller.workers.solver import Resolver, Worker
+from gridhelm.controller.workers.upkeep import Upkeep
 from gridhelm.lookup.answers import Answer
 from gridhelm.lookup.timetable import Shift
 from gridhelm.models.arrays import Floats

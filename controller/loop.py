@@ -10,17 +10,17 @@ from math import inf
 import numpy as np
 import structlog
 
-from gridhelm.controller.alarms import AlarmName, Condition
 from gridhelm.controller.assembly import Assembly
-from gridhelm.controller.conditions import conditions_of, stale_telemetry
-from gridhelm.controller.decision import Decision, Snapshot
-from gridhelm.controller.gateways import Gateways
+from gridhelm.controller.core.conditions import conditions_of, stale_telemetry
+from gridhelm.controller.core.decision import Decision, Snapshot
 from gridhelm.controller.journal import Journal
-from gridhelm.controller.messages import State
-from gridhelm.controller.metrics import Metrics
-from gridhelm.controller.outlet import Outlet
+from gridhelm.controller.mqtt.gateways import Gateways
+from gridhelm.controller.mqtt.messages import State
+from gridhelm.controller.mqtt.outlet import Outlet
+from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.operators.metrics import Metrics
 from gridhelm.controller.plan_desk import PlanDesk
-from gridhelm.controller.role import Role
+from gridhelm.controller.standby.role import Role
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.grid.site import Quantity
 

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import structlog
 
-from gridhelm.controller.alarms import AlarmName, Condition, listed
-from gridhelm.controller.inlet import TROUBLE_LASTS_S
 from gridhelm.controller.journal import Journal
-from gridhelm.controller.metrics import Metrics
-from gridhelm.controller.mqtt import Incoming
+from gridhelm.controller.mqtt.link import Incoming
+from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.controller.operators.metrics import Metrics
+from gridhelm.controller.operators.view import PlanView
 from gridhelm.controller.plan_store import Kept, joined, read_kept, write_kept
-from gridhelm.controller.view import PlanView
+from gridhelm.controller.telemetry.inlet import TROUBLE_LASTS_S
 from gridhelm.lookup.timetable import Shift, Timetable
 from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import structlog
 
-from gridhelm.controller.alarms import AlarmName, Condition, listed
 from gridhelm.controller.assembly import Assembly
 from gridhelm.controller.journal import Journal
+from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site

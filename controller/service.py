@@ -11,29 +11,29 @@ from pathlib import Path
 
 import structlog
 
-from gridhelm.controller.access import Access
-from gridhelm.controller.actions import Actions, Switch
-from gridhelm.controller.alarms import AlarmName, Condition, Standing
-from gridhelm.controller.annunciator import Annunciator
 from gridhelm.controller.assembly import Assembly
 from gridhelm.controller.console import Sight, mount_console
-from gridhelm.controller.directives import margin_bounds
-from gridhelm.controller.election import beat_interval_s
-from gridhelm.controller.gateways import Gateways
-from gridhelm.controller.inlet import Inlet
+from gridhelm.controller.core.directives import margin_bounds
 from gridhelm.controller.journal import FILE_NAME, Journal, Retention
 from gridhelm.controller.loop import ControlLoop
-from gridhelm.controller.messages import Ack, State, Topics, moment
-from gridhelm.controller.metrics import Metrics
-from gridhelm.controller.mqtt import Broker, Incoming, Link
-from gridhelm.controller.order_book import OrderBook
-from gridhelm.controller.outlet import Outlet
+from gridhelm.controller.mqtt.gateways import Gateways
+from gridhelm.controller.mqtt.link import Broker, Incoming, Link
+from gridhelm.controller.mqtt.messages import Ack, State, Topics, moment
+from gridhelm.controller.mqtt.outlet import Outlet
+from gridhelm.controller.operators.access import Access
+from gridhelm.controller.operators.actions import Actions, Switch
+from gridhelm.controller.operators.alarms import AlarmName, Condition, Standing
+from gridhelm.controller.operators.annunciator import Annunciator
+from gridhelm.controller.operators.metrics import Metrics
+from gridhelm.controller.operators.order_book import OrderBook
+from gridhelm.controller.operators.view import View
+from gridhelm.controller.operators.web import application_of, listen, serve_http, url_of
 from gridhelm.controller.plan_desk import PlanDesk
 from gridhelm.controller.reloader import Reloader
-from gridhelm.controller.role import Role
-from gridhelm.controller.view import View
+from gridhelm.controller.standby.election import beat_interval_s
+from gridhelm.controller.standby.role import Role
+from gridhelm.controller.telemetry.inlet import Inlet
 from gridhelm.controller.watchdog import Watchdog
-from gridhelm.controller.web import application_of, listen, serve_http, url_of
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.site import Site
 

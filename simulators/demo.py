@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gridhelm.controller.access import Access
-from gridhelm.controller.mqtt import Broker
+from gridhelm.controller.mqtt.link import Broker
+from gridhelm.controller.operators.access import Access
 from gridhelm.controller.service import Options, Service, serve
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gridhelm.controller.forecast import Forecast, Series
-from gridhelm.controller.messages import moment
+from gridhelm.controller.mqtt.forecast import Forecast, Series
+from gridhelm.controller.mqtt.messages import moment
 from gridhelm.lookup.scenarios import HORIZON_S, SPACING_S, Outlook
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Quantity, Site

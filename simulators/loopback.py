@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-from gridhelm.controller.alarms import AlarmName, Condition
-from gridhelm.controller.conditions import conditions_of
-from gridhelm.controller.core import Core
-from gridhelm.controller.decision import Decision, Snapshot
-from gridhelm.controller.messages import Telemetry
-from gridhelm.controller.telemetry import TelemetryStore
+from gridhelm.controller.core.conditions import conditions_of
+from gridhelm.controller.core.cycle import Core
+from gridhelm.controller.core.decision import Decision, Snapshot
+from gridhelm.controller.mqtt.messages import Telemetry
+from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.telemetry.store import TelemetryStore
 from gridhelm.lookup.answers import answer
 from gridhelm.lookup.library import Proposer
 from gridhelm.models.arrays import Floats

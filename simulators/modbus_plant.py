@@ -7,11 +7,11 @@ from functools import partial
 
 import structlog
 
-from gridhelm.controller.gatekeeper import PARTICIPATION
-from gridhelm.controller.messages import DeviceSetpoints, Telemetry, merge_setpoints
 from gridhelm.controller.modbus.map_file import GatewayMap, RegisterMap
 from gridhelm.controller.modbus.outputs import AUTOMATIC, HOLDS_VDC, SHARE_STEP
 from gridhelm.controller.modbus.registers import Register
+from gridhelm.controller.mqtt.gatekeeper import PARTICIPATION
+from gridhelm.controller.mqtt.messages import DeviceSetpoints, Telemetry, merge_setpoints
 from gridhelm.models.grid.orders import filed_shares
 from gridhelm.models.grid.site import Site
 from gridhelm.simulators.events import Event

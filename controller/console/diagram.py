@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pydantic import TypeAdapter
 
 from gridhelm.controller.console.layout import CELL_PX, Graph, lay_out
-from gridhelm.controller.process import Process
+from gridhelm.controller.workers.process import Process
 from gridhelm.models.grid.elements import Grid
 from gridhelm.models.grid.site import Channel, Point, Site
 from gridhelm.models.grid.variant import SWITCHABLE

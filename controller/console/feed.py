@@ -10,7 +10,7 @@ import structlog
 from pydantic import TypeAdapter
 
 from gridhelm.controller.console.frame import Frame, Sample, Sight, flows_of
-from gridhelm.controller.view import View
+from gridhelm.controller.operators.view import View
 from gridhelm.models.flow.state import FlowState
 
 FRAME_EVERY_S = 0.45  # A little under the page's period, so that a lone viewer misses none.

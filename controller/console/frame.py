@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridhelm.controller.decision import Decision
-from gridhelm.controller.view import View
+from gridhelm.controller.core.decision import Decision
+from gridhelm.controller.operators.view import View
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.site import Site

@@ -18,7 +18,7 @@ from aiohttp import web
 from gridhelm.controller.console.diagram import Draughtsman
 from gridhelm.controller.console.feed import Feed
 from gridhelm.controller.console.frame import Sight
-from gridhelm.controller.process import SolverError
+from gridhelm.controller.workers.process import SolverError
 
 STALLED_AFTER_S = 10.0
 _SEND_BUFFER_BYTES = 65536

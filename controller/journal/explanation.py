@@ -5,12 +5,12 @@ from datetime import datetime
 from math import isfinite
 from typing import Any
 
-from gridhelm.controller.decision import Decision, Lookup, Mode
+from gridhelm.controller.core.decision import Decision, Lookup, Mode
 from gridhelm.controller.journal.codec import decode
 from gridhelm.controller.journal.reader import Reader, Record
 from gridhelm.controller.journal.rechecking import NearestLimits, Recheck
 from gridhelm.controller.journal.schema import Kind
-from gridhelm.controller.messages import moment
+from gridhelm.controller.mqtt.messages import moment
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.arrays import Floats
 from gridhelm.models.errors import InputError

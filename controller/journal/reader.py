@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from gridhelm.controller.decision import Decision, Snapshot
+from gridhelm.controller.core.decision import Decision, Snapshot
 from gridhelm.controller.journal.codec import decode, unpack
 from gridhelm.controller.journal.schema import FILE_NAME, Kind, is_sqlite, version_of
 from gridhelm.models.errors import InputError

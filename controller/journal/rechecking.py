@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridhelm.controller.decision import Decision, Lookup
-from gridhelm.controller.memory import Memory
-from gridhelm.controller.situation import Situation
+from gridhelm.controller.core.decision import Decision, Lookup
+from gridhelm.controller.core.memory import Memory
+from gridhelm.controller.core.situation import Situation
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.limits import Breach, Limits, Tolerance
 from gridhelm.models.flow.state import FlowState

@@ -8,15 +8,15 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Self
 
-from gridhelm.controller.alarms import Condition
-from gridhelm.controller.decision import Decision, Snapshot
+from gridhelm.controller.core.decision import Decision, Snapshot
+from gridhelm.controller.core.memory import Memory
 from gridhelm.controller.journal.codec import encode, pack
 from gridhelm.controller.journal.database import Database, Entry
 from gridhelm.controller.journal.retention import Retention
 from gridhelm.controller.journal.schema import Kind
 from gridhelm.controller.journal.writer import WAIT_S, Writer
-from gridhelm.controller.memory import Memory
-from gridhelm.controller.messages import Ack
+from gridhelm.controller.mqtt.messages import Ack
+from gridhelm.controller.operators.alarms import Condition
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.grid.site import Site
 

@@ -7,13 +7,13 @@ from math import isclose
 
 import numpy as np
 
-from gridhelm.controller.core import Core
-from gridhelm.controller.decision import Decision, Mode
+from gridhelm.controller.core.cycle import Core
+from gridhelm.controller.core.decision import Decision, Mode
+from gridhelm.controller.core.memory import Memory
 from gridhelm.controller.journal.codec import decode
 from gridhelm.controller.journal.reader import Reader, Record
 from gridhelm.controller.journal.schema import Kind
-from gridhelm.controller.memory import Memory
-from gridhelm.controller.messages import moment
+from gridhelm.controller.mqtt.messages import moment
 from gridhelm.lookup.answers import Answer
 from gridhelm.lookup.rows import Row
 from gridhelm.models.arrays import Floats

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import structlog
 
-from gridhelm.controller.epoch_file import EpochFile
-from gridhelm.controller.gatekeeper import Gatekeeper
-from gridhelm.controller.messages import Ack, MessageError, Setpoints, Topics
 from gridhelm.controller.modbus.client import Client
 from gridhelm.controller.modbus.map_file import RegisterMap
 from gridhelm.controller.modbus.outputs import Translator
 from gridhelm.controller.modbus.poller import Poller
 from gridhelm.controller.modbus.writer import Writer
-from gridhelm.controller.mqtt import Broker, Incoming, Link
+from gridhelm.controller.mqtt.gatekeeper import Gatekeeper
+from gridhelm.controller.mqtt.link import Broker, Incoming, Link
+from gridhelm.controller.mqtt.messages import Ack, MessageError, Setpoints, Topics
+from gridhelm.controller.standby.epoch_file import EpochFile
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 

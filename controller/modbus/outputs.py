@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from gridhelm.controller.gatekeeper import PARTICIPATION, Screened
-from gridhelm.controller.messages import STANDBY_VDC, shares_of
+from gridhelm.controller.mqtt.gatekeeper import PARTICIPATION, Screened
+from gridhelm.controller.mqtt.messages import STANDBY_VDC, shares_of
 from gridhelm.models.grid.orders import filed_shares
 from gridhelm.models.grid.site import Setting, Site
 

@@ -5,10 +5,10 @@ from math import inf
 
 import structlog
 
-from gridhelm.controller.messages import Telemetry, moment
 from gridhelm.controller.modbus.client import Client, RequestError
 from gridhelm.controller.modbus.map_file import RegisterMap
 from gridhelm.controller.modbus.registers import Block, Register
+from gridhelm.controller.mqtt.messages import Telemetry, moment
 
 BAD = "bad"
 

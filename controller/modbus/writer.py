@@ -9,12 +9,12 @@ from functools import partial
 
 import structlog
 
-from gridhelm.controller.gatekeeper import Gatekeeper
-from gridhelm.controller.messages import WHOLE_MESSAGE, Ack, Setpoints
 from gridhelm.controller.modbus.client import Client, RequestError
 from gridhelm.controller.modbus.map_file import GatewayMap
 from gridhelm.controller.modbus.outputs import Translator
 from gridhelm.controller.modbus.registers import MOST_READ, MOST_WRITTEN, Register, blocks
+from gridhelm.controller.mqtt.gatekeeper import Gatekeeper
+from gridhelm.controller.mqtt.messages import WHOLE_MESSAGE, Ack, Setpoints
 
 Words = dict[Register, list[int]]
 

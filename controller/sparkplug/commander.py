@@ -3,8 +3,8 @@
 from collections import deque
 from dataclasses import dataclass, field
 
-from gridhelm.controller.gatekeeper import PARTICIPATION, Gatekeeper
-from gridhelm.controller.messages import STANDBY_VDC, Ack, Setpoints
+from gridhelm.controller.mqtt.gatekeeper import PARTICIPATION, Gatekeeper
+from gridhelm.controller.mqtt.messages import STANDBY_VDC, Ack, Setpoints
 from gridhelm.controller.sparkplug.host import Binding, Command, Host
 from gridhelm.controller.sparkplug.node import Now
 from gridhelm.controller.sparkplug.payload import DataType, Metric, Value, nearest

@@ -8,15 +8,15 @@ from math import inf
 
 import structlog
 
-from gridhelm.controller.epoch_file import EpochFile
-from gridhelm.controller.gatekeeper import Gatekeeper
-from gridhelm.controller.messages import Message, MessageError, Setpoints, Topics
-from gridhelm.controller.mqtt import Broker, Incoming, Link, Will
+from gridhelm.controller.mqtt.gatekeeper import Gatekeeper
+from gridhelm.controller.mqtt.link import Broker, Incoming, Link, Will
+from gridhelm.controller.mqtt.messages import Message, MessageError, Setpoints, Topics
 from gridhelm.controller.sparkplug.commander import Commander
 from gridhelm.controller.sparkplug.host import NAMESPACE, Host
 from gridhelm.controller.sparkplug.metric_map import MetricMap
 from gridhelm.controller.sparkplug.node import Now
 from gridhelm.controller.sparkplug.reporter import Reporter
+from gridhelm.controller.standby.epoch_file import EpochFile
 from gridhelm.models.grid.site import Site
 
 SOURCE = "sparkplug"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import structlog
 
-from gridhelm.controller.messages import MessageError
+from gridhelm.controller.mqtt.messages import MessageError
 from gridhelm.controller.sparkplug.metric_map import MAX_NODES, Meaning, MetricMap
 from gridhelm.controller.sparkplug.node import ITSELF, Event, Node, Now, Tag
 from gridhelm.controller.sparkplug.payload import DataType, Metric, Payload, decode, encode

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from gridhelm.controller.gatekeeper import PARTICIPATION
-from gridhelm.controller.messages import STANDBY_VDC
+from gridhelm.controller.mqtt.gatekeeper import PARTICIPATION
+from gridhelm.controller.mqtt.messages import STANDBY_VDC
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_file.document import Document, suggestion

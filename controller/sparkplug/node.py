@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from gridhelm.controller.messages import MessageError
+from gridhelm.controller.mqtt.messages import MessageError
 from gridhelm.controller.sparkplug.payload import MAX_METRICS, DataType, Metric, Payload, number
 
 SEQ_COUNT = 256

@@ -13,7 +13,7 @@ from typing import Any
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
-from gridhelm.controller.messages import MessageError
+from gridhelm.controller.mqtt.messages import MessageError
 
 MAX_PAYLOAD_BYTES = 1024 * 1024
 MAX_METRICS = 20_000  # in a payload, and in all the births of a node

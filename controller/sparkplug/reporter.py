@@ -8,7 +8,7 @@ from math import inf, isfinite
 
 import structlog
 
-from gridhelm.controller.messages import STANDBY_VDC, Telemetry, moment
+from gridhelm.controller.mqtt.messages import STANDBY_VDC, Telemetry, moment
 from gridhelm.controller.sparkplug.host import Binding, Host
 from gridhelm.controller.sparkplug.node import Now
 from gridhelm.models.grid.site import Point, Quantity, Site

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pypower import idx_brch, idx_bus, idx_gen
 
-from gridhelm.controller.messages import merge_setpoints
+from gridhelm.controller.mqtt.messages import merge_setpoints
 from gridhelm.lookup.rows import solve_row
 from gridhelm.models.flow.newton import PowerFlow
 from gridhelm.models.grid.site_model import SiteModel

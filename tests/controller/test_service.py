@@ -18,7 +18,7 @@ from click.testing import CliRunner
 from gridhelm.cli import cli
 from gridhelm.controller.journal.codec import unpack
 from gridhelm.controller.logs import LINES_PER_WINDOW
-from gridhelm.controller.mqtt import Broker
+from gridhelm.controller.mqtt.link import Broker
 from gridhelm.controller.service import Options, serve
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import open_table, save_table

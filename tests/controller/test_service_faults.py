@@ -8,9 +8,10 @@ from threading import Event, Thread
 import psutil
 import pytest
 
-from gridhelm.controller import assembly, process, scan, solver
-from gridhelm.controller.mqtt import Broker
+from gridhelm.controller import assembly
+from gridhelm.controller.mqtt.link import Broker
 from gridhelm.controller.service import Options, serve
+from gridhelm.controller.workers import process, scan, solver
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import save_table
 from gridhelm.lookup.table import Table

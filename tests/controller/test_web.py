@@ -7,9 +7,9 @@ import pytest
 import trustme
 from aiohttp import ClientSession, web
 
-from gridhelm.controller.access import Access
-from gridhelm.controller.guard import Guard
-from gridhelm.controller.web import listen, serve_http, url_of
+from gridhelm.controller.operators.access import Access
+from gridhelm.controller.operators.guard import Guard
+from gridhelm.controller.operators.web import listen, serve_http, url_of
 from gridhelm.models.errors import InputError
 
 TOKEN = "operator-0123456789"

@@ -6,8 +6,8 @@ from secrets import token_hex
 
 import pytest
 
-from gridhelm.controller.broker import Broker
 from gridhelm.controller.loop import ControlLoop
+from gridhelm.controller.mqtt.broker import Broker
 from gridhelm.controller.service import Options, serve
 from gridhelm.controller.watchdog import Watchdog
 from gridhelm.models.grid.sources import load_site

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridhelm.controller.decision import Snapshot
+from gridhelm.controller.core.decision import Snapshot
 from gridhelm.lookup.answers import answer
 
 

@@ -4,7 +4,7 @@ import asyncio
 
 import numpy as np
 
-from gridhelm.controller.decision import Decision, Lookup, Mode, Snapshot
+from gridhelm.controller.core.decision import Decision, Lookup, Mode, Snapshot
 from gridhelm.controller.journal.reader import open_journal
 from gridhelm.controller.journal.schema import Kind
 from gridhelm.lookup.answers import answer

@@ -50,7 +50,7 @@ def demo(
     """
     from gridhelm.cli.progress import built_table
     from gridhelm.controller.logs import configure_logging
-    from gridhelm.controller.web import listen
+    from gridhelm.controller.operators.web import listen
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
     from gridhelm.simulators.broker import BrokerError, embedded_broker

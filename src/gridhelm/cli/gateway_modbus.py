@@ -12,8 +12,8 @@ from gridhelm.cli.output import print_warnings
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
-    from gridhelm.controller.broker import Broker
     from gridhelm.controller.modbus.map_file import RegisterMap
+    from gridhelm.controller.mqtt.broker import Broker
     from gridhelm.models.grid.site import Site
 
 _PATH = click.Path(path_type=Path)

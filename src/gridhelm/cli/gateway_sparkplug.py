@@ -10,7 +10,7 @@ from gridhelm.cli.broker_options import broker_options
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
-    from gridhelm.controller.broker import Broker
+    from gridhelm.controller.mqtt.broker import Broker
 
 
 @click.command()
@@ -49,9 +49,9 @@ def sparkplug(
     """
     import structlog
 
-    from gridhelm.controller.epoch_file import EpochFile
     from gridhelm.controller.logs import configure_logging
     from gridhelm.controller.sparkplug.metric_map import MetricMap, read_map
+    from gridhelm.controller.standby.epoch_file import EpochFile
     from gridhelm.lookup.store import default_folder
     from gridhelm.models.grid.sources import load_site
 

@@ -14,8 +14,8 @@ from gridhelm.cli.table import plan_option, state_option
 from gridhelm.models.errors import InputError
 
 if TYPE_CHECKING:
-    from gridhelm.controller.access import Access
-    from gridhelm.controller.broker import Broker
+    from gridhelm.controller.mqtt.broker import Broker
+    from gridhelm.controller.operators.access import Access
     from gridhelm.controller.service import Options
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)

@@ -33,8 +33,8 @@ def schemas(folder: Path) -> None:
 def _schemas() -> dict[str, dict[str, Any]]:
     from pydantic import BaseModel
 
-    from gridhelm.controller import messages
-    from gridhelm.controller.forecast import Forecast
+    from gridhelm.controller.mqtt import messages
+    from gridhelm.controller.mqtt.forecast import Forecast
     from gridhelm.models.planning.plan import Plan
 
     models: tuple[type[BaseModel], ...] = (

@@ -15,7 +15,7 @@ from gridhelm.cli.series_options import series_options
 from gridhelm.models.series.options import SeriesOptions
 
 if TYPE_CHECKING:
-    from gridhelm.controller.broker import Broker
+    from gridhelm.controller.mqtt.broker import Broker
     from gridhelm.simulators.modbus_plant import ModbusPlant
 
 

@@ -10,8 +10,8 @@ from aiohttp.test_utils import TestClient, TestServer
 
 from gridhelm.controller.console import Sight, feed, mount_console, routes
 from gridhelm.controller.console.frame import flows_of
-from gridhelm.controller.messages import State
-from gridhelm.controller.view import View
+from gridhelm.controller.mqtt.messages import State
+from gridhelm.controller.operators.view import View
 from gridhelm.models.flow.stability import StableFlow
 from gridhelm.models.grid.network import compile_network
 from gridhelm.models.grid.sources import load_site

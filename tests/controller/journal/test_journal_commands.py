@@ -12,12 +12,12 @@ import pytest
 from click.testing import CliRunner
 
 from gridhelm.cli import cli
-from gridhelm.controller.alarms import AlarmName, Condition
-from gridhelm.controller.core import Core
+from gridhelm.controller.core.cycle import Core
 from gridhelm.controller.journal import Journal, Retention, codec, recorder
 from gridhelm.controller.journal.retention import trim
 from gridhelm.controller.journal.schema import Kind
-from gridhelm.controller.messages import Ack
+from gridhelm.controller.mqtt.messages import Ack
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.lookup.library import Library
 from tests.support.journals import SITE, Journalled, records, until
 

@@ -19,11 +19,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gridhelm.controller.decision import Snapshot
+from gridhelm.controller.core.decision import Snapshot
+from gridhelm.controller.core.memory import Memory
 from gridhelm.controller.journal import Journal, Retention, codec, recorder, schema, writer
 from gridhelm.controller.journal.database import Database, Entry
 from gridhelm.controller.journal.schema import Kind
-from gridhelm.controller.memory import Memory
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import builtin_sites, load_site

@@ -15,7 +15,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from gridhelm.controller.modbus.draft import draft_map
 from gridhelm.controller.modbus.gateway import ModbusGateway
 from gridhelm.controller.modbus.map_file import read_map
-from gridhelm.controller.mqtt import Broker
+from gridhelm.controller.mqtt.link import Broker
 from gridhelm.models.grid.sources import load_site
 from tests.support.brokers import Listener, free_port, is_listening, wait_until
 

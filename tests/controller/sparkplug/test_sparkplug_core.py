@@ -9,16 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridhelm.cli import cli
-from gridhelm.controller.decision import Mode
-from gridhelm.controller.gatekeeper import Gatekeeper
-from gridhelm.controller.messages import MessageError, Setpoints, moment
+from gridhelm.controller.core.decision import Mode
+from gridhelm.controller.mqtt.gatekeeper import Gatekeeper
+from gridhelm.controller.mqtt.messages import MessageError, Setpoints, moment
 from gridhelm.controller.sparkplug.commander import Commander
 from gridhelm.controller.sparkplug.host import Host
 from gridhelm.controller.sparkplug.metric_map import MAX_NODES, MapFile, MetricMap, read_map
 from gridhelm.controller.sparkplug.node import Now
 from gridhelm.controller.sparkplug.payload import DataType, Metric, Payload, decode, encode, number
 from gridhelm.controller.sparkplug.reporter import Reporter
-from gridhelm.controller.telemetry import TelemetryStore
+from gridhelm.controller.telemetry.store import TelemetryStore
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.sources import load_site
 

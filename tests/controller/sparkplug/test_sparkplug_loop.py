@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from gridhelm.controller.messages import moment
+from gridhelm.controller.mqtt.messages import moment
 from gridhelm.controller.sparkplug.payload import DataType, Metric, Payload, decode, encode
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import save_table

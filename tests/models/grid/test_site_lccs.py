@@ -4,7 +4,7 @@ from math import inf
 
 import pytest
 
-from gridhelm.controller.messages import merge_setpoints
+from gridhelm.controller.mqtt.messages import merge_setpoints
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.elements import Dfig
 from gridhelm.models.grid.export import write_case

@@ -1,0 +1,84 @@
+"""What a decision says is wrong. No I/O and no memory: the alarm board adds the delays.
+
+A decision that is not verified always has at least one critical condition.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from gridhelm.controller.core.decision import Decision, Lookup, Mode
+from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import SWITCHABLE
+
+
+def conditions_of(site: Site, decision: Decision, stale: Sequence[str] = ()) -> Iterator[Condition]:
+    """`site` is as filed, and `stale` is that of the decision's snapshot."""
+    if stale:
+        yield stale_telemetry(stale)
+    yield from _of_mode(site, decision, blind=bool(stale))
+    yield from _of_topology(site, decision)
+    yield from _of_plan(decision)
+    if decision.substituted and not stale:
+        detail = f"a safe-side value stands in for {listed(decision.substituted)}"
+        yield Condition(AlarmName.SUBSTITUTED_TELEMETRY, detail)
+    for channel, value in decision.fixed(manual=False).items():
+        detail = f"it does not follow its setpoint, and is taken as fixed at about {value:g}"
+        yield Condition(AlarmName.SETPOINTS_IGNORED, detail, channel)
+    if decision.assumed:
+        at = decision.fixed(manual=True)
+        taken = listed(f"{name} = {at[name]:g}" for name in decision.assumed if name in at)
+        yield Condition(AlarmName.MANUAL_UNSEEN, f"with no read-back, the check assumes {taken}")
+    if decision.disagreeing:
+        detail = f"the grid steadily reads far from the model at {listed(decision.disagreeing)}"
+        yield Condition(AlarmName.MODEL_DISAGREEMENT, detail)
+
+
+def stale_telemetry(points: Sequence[str]) -> Condition:
+    return Condition(AlarmName.STALE_TELEMETRY, f"no fresh value of {listed(points)}")
+
+
+def _of_mode(site: Site, decision: Decision, *, blind: bool) -> Iterator[Condition]:
+    mode, reason = decision.mode, decision.reason
+    advice = (
+        f"; advice: about {decision.shed_mw:.1f} MW less load would bring the margin back"
+        if decision.shed_mw
+        else ""
+    )
+    if mode is Mode.DEGRADED:
+        reached = "none" if decision.margin is None else f"{decision.margin:.1%}"
+        required = decision.variant.margin_at(site)
+        detail = f"the margin is {reached}, of {required:.1%} required: {reason}{advice}"
+        yield Condition(AlarmName.MARGIN_OUT_OF_REACH, detail)
+    elif mode is Mode.RECOVERING:
+        yield Condition(AlarmName.SLOW_RECOVERY, reason)
+    elif mode is Mode.SAFE:
+        yield Condition(AlarmName.SAFE_MODE, reason)
+        if decision.lookup in (Lookup.MISS, Lookup.REJECTED):
+            yield Condition(AlarmName.NO_SECURE_SOLUTION, reason + advice)
+    elif not (decision.verified or blind):
+        yield Condition(AlarmName.NO_SECURE_SOLUTION, reason + advice)
+
+
+def _of_plan(decision: Decision) -> Iterator[Condition]:
+    orders = decision.variant.orders
+    if decision.eased:
+        what = "limits on redispatch" + ("" if orders.shares else ", or its participation factors")
+        yield Condition(AlarmName.PLAN_EASED, f"no secure dispatch keeps the plan's {what}")
+    for duty in orders.duties:
+        if not duty.on and duty.unit not in decision.variant.switched:
+            detail = "the plan has it off, but it is in service, so its schedule is its minimum"
+            yield Condition(AlarmName.UNIT_PLANNED_OFF, detail, duty.unit)
+
+
+def _of_topology(site: Site, decision: Decision) -> Iterator[Condition]:
+    if switched := decision.variant.switched:
+        for kind in SWITCHABLE:
+            for item in getattr(site.grid, kind):
+                if item.in_service and item.name in switched:
+                    yield Condition(AlarmName.EQUIPMENT_OUT, "it is out of service", item.name)
+    if decision.dead_buses:
+        detail = f"not energised: bus {listed(map(str, decision.dead_buses))}"
+        yield Condition(AlarmName.DEAD_BUSES, detail)
+    for converter in decision.stand_ins:
+        detail = "it holds the DC voltage in place of a lost converter"
+        yield Condition(AlarmName.DC_VOLTAGE_STAND_IN, detail, converter)

@@ -1,0 +1,100 @@
+"""What goes into the control core, and what comes out of it."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from gridhelm.controller.core.directives import NO_DIRECTIVES, Directives
+from gridhelm.models.arrays import Floats
+from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.orders import NO_ORDERS, Orders, Shares
+from gridhelm.models.grid.variant import AS_FILED, Variant
+
+
+class Mode(StrEnum):
+    TABLE = "table"
+    SOLVED = "solved"
+    RECOVERING = "recovering"
+    DEGRADED = "degraded"
+    HOLD = "hold"
+    SAFE = "safe"
+
+
+class Lookup(StrEnum):
+    """How the table answered."""
+
+    HIT = "hit"
+    MISS = "miss"  # it has no rows near the measured state
+    REJECTED = "rejected"  # its rows failed the exact check
+    NOT_ASKED = "not_asked"
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The telemetry at one moment, frozen for one decision.
+
+    `inputs` is None unless every required point is fresh or has a safe-side substitute; `stale`
+    then names the others. `read_back` follows `Site.channels` and `measured` follows
+    `Site.monitors`, with NaN for what is not fresh; each is None if nothing in it is.
+    """
+
+    inputs: Floats | None
+    stale: tuple[str, ...] = ()
+    newest_s: float | None = None  # a Unix time
+    read_back: Floats | None = None
+    measured: Floats | None = None
+    substituted: tuple[str, ...] = ()  # the points whose value is not a fresh reading
+    switched: frozenset[str] = frozenset()  # equipment whose status is not the site file's
+    resume: bool = False  # the last decision may not be in force, so start from the read-back
+    speed: float = 1.0  # of a simulated plant's clock
+    orders: Orders = NO_ORDERS  # of the plan's period in force
+    directives: Directives = NO_DIRECTIVES
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Decision:
+    """One cycle's outcome.
+
+    `setpoints` is None until the core has known any: it then commands nothing. `margin` is the
+    margin that the check proved, and None if it proved none. `solve_for` asks for a re-solve at
+    those inputs, and is repeated until an answer is accepted. `settled` says that the setpoints
+    have reached their target.
+    """
+
+    mode: Mode
+    verified: bool
+    setpoints: Floats | None
+    margin: float | None
+    reason: str
+    lookup: Lookup
+    settled: bool
+    solve_for: Floats | None = None
+    available_mw: float | None = None
+    curtailed_mw: float | None = None
+    losses_mw: float | None = None
+    variant: Variant = AS_FILED  # of the site, which the decision and `solve_for` are for
+    stand_ins: tuple[str, ...] = ()  # converters that hold a DC voltage in place of their power
+    dead_buses: tuple[int, ...] = ()
+    substituted: tuple[str, ...] = ()
+    disagreeing: tuple[str, ...] = ()  # monitors that steadily read far from the model
+    shed_mw: float | None = None  # advice: this much less load would bring the margin back
+    proposals: tuple[Floats, ...] = ()  # what the tables proposed, in order, as far as was heard
+    state: FlowState | None = None  # what the model predicts under these setpoints
+    stopgaps: tuple[Floats, ...] = ()  # proposals from the rows of the site's own schedule
+    shares: Shares = ()  # the participation factors that go with these setpoints
+    eased: bool = False  # no secure dispatch keeps all of the plan's orders
+    held: bool = False  # by an operator
+    manual: tuple[str, ...] = ()  # devices that get no setpoints; `variant.fixed` has their values
+    assumed: tuple[str, ...] = ()  # those of their channels that have no fresh read-back
+
+    def fixed(self, *, manual: bool) -> dict[str, float]:
+        """The channels that an operator has taken over, or else those that ignore setpoints."""
+        return {
+            name: value
+            for name, value in self.variant.fixed
+            if (name.rpartition(".")[0] in self.manual) == manual
+        }
+
+    @property
+    def checked_variant(self) -> Variant:
+        """What the setpoints were checked in. At a change-over, its factors are on their way."""
+        return self.variant.sharing(self.shares)

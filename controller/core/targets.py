@@ -1,0 +1,87 @@
+"""Where the core's targets come from: a fresh solve, then the tables; and when to ask for one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gridhelm.controller.core.decision import Lookup
+from gridhelm.controller.core.memory import Memory
+from gridhelm.controller.core.situation import Situation
+from gridhelm.lookup.answers import Answer
+from gridhelm.lookup.library import Proposer
+from gridhelm.models.arrays import Floats
+
+_RETRY_FAILED_AFTER_S = 1.0
+_RETRY_SAME_AFTER_S = 10.0
+_UNCURTAILED_WITHIN_MW = 0.02
+
+
+class Targets:
+    """For one decision. `proposals` collects what the tables were heard to propose."""
+
+    def __init__(
+        self,
+        tables: Proposer | None,
+        situation: Situation,
+        memory: Memory,
+        inputs: Floats,
+        now_s: float,
+    ) -> None:
+        self._tables, self._situation, self._inputs = tables, situation, inputs
+        self.proposals: list[Floats] = []
+        self.heard_stopgaps: list[Floats] = []
+        self._unseen = memory.answered_s is None
+        if memory.answered_s is None:
+            memory.answered_s = now_s
+        self._age_s, answer = now_s - memory.answered_s, memory.answer
+        self.answer: Answer | None = (
+            answer if answer and answer.variant == situation.variant else None
+        )
+        self._same_inputs = bool(self.answer and np.array_equal(self.answer.row.inputs, inputs))
+
+    def candidates(self) -> Iterator[tuple[Floats, Lookup]]:
+        """Targets to try, best first, each with what the table is to be credited with."""
+        solved = self._following_the_wind(self.answer.row.setpoints if self.answer else None)
+        if solved is not None and self._unseen:
+            yield solved, Lookup.NOT_ASKED
+        if self._tables is not None:
+            for target in self._tables.targets(self._situation.variant, self._inputs):
+                self.proposals.append(target)
+                yield target, Lookup.HIT
+        if solved is not None and self._same_inputs and not self._unseen:
+            yield solved, Lookup.NOT_ASKED
+
+    def stopgaps(self) -> Iterator[Floats]:
+        """Targets that ignore the plan and an ordered margin, until one is solved that does not."""
+        variant = self._situation.variant
+        ordered = variant.orders or variant.margin is not None
+        if self._tables is not None and ordered and not self.failure:
+            for target in self._tables.stopgaps(variant, self._inputs):
+                self.heard_stopgaps.append(target)
+                yield target
+
+    def best_effort(self) -> Floats | None:
+        """The setpoints with the largest margin, unless they are from long ago."""
+        recent = self._same_inputs or self._age_s < self._situation.model.site.timing.hold_for_s
+        return self._following_the_wind(self.answer.best_effort if self.answer and recent else None)
+
+    def solve_for(self) -> Floats | None:
+        """A solve that has just failed, or was for these very inputs, is not repeated at once."""
+        wait_s = _RETRY_FAILED_AFTER_S if self.failure else 0.0
+        due = self._age_s >= (_RETRY_SAME_AFTER_S if self._same_inputs else wait_s)
+        return self._inputs if due else None
+
+    @property
+    def failure(self) -> str:
+        """Why the last solve found nothing, if it did not."""
+        return self.answer.row.reason if self.answer and self.answer.row.setpoints is None else ""
+
+    def _following_the_wind(self, setpoints: Floats | None) -> Floats | None:
+        """The wind has moved during the solve, and a farm that was not curtailed moves with it."""
+        if self.answer is None or setpoints is None:
+            return None
+        model, target = self._situation.model, setpoints.copy()
+        output, available = target[model.wind_channels], model.available_mw(self._inputs)
+        free = output >= model.available_mw(self.answer.row.inputs) - _UNCURTAILED_WITHIN_MW
+        target[model.wind_channels] = np.where(free, available, np.minimum(output, available))
+        return target

@@ -1,0 +1,1 @@
+"""The broker connection, the messages, and the setpoints' way to the gateways."""

@@ -1,0 +1,1 @@
+"""What people see and do: alarms, actions, metrics and the HTTP port."""

@@ -1,0 +1,168 @@
+"""This instance among the others: its state, and what it says of that to the broker."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from datetime import datetime
+from math import inf
+from pathlib import Path
+
+import structlog
+
+from gridhelm.controller.mqtt.link import Incoming, Link, Will
+from gridhelm.controller.mqtt.messages import MessageError, OrderKind, State, Status, Topics, moment
+from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.operators.order_book import OrderBook
+from gridhelm.controller.standby.election import Election, beat_interval_s
+from gridhelm.controller.standby.epoch_file import EpochFile
+from gridhelm.models.grid.site import Site
+
+_LOOK_EVERY_S = 0.05
+_TOOK_OVER_NOTICE_S = 60.0
+
+log = structlog.get_logger()
+
+
+class Role:
+    """Only one instance retains its status and has a will, so no other's end looks like an outage.
+
+    That is the active one, or a shadow that has never heard of an active one.
+    """
+
+    def __init__(
+        self, site: Site, link: Link, boot: str, folder: Path, book: OrderBook, *, shadow: bool
+    ) -> None:
+        self.book = book
+        self.boot, self.shadow, self.state = boot, shadow, State.STARTING
+        self.epoch_file = EpochFile(folder)
+        epoch = 0 if shadow else self.epoch_file.epoch
+        self.election = Election(boot, epoch, beat_interval_s(site.timing))
+        self.on_change: Callable[[], None] = lambda: None
+        self._link, self._topics = link, Topics(site.name)
+        self._warm = False
+        self._plan_until: datetime | None = None
+        self._will: Will | None = None
+        self._beat_s = self._took_over_s = -inf
+
+    @property
+    def epoch(self) -> int:
+        return self.election.epoch
+
+    @property
+    def shadowing(self) -> bool:
+        """Whether it sends no setpoints: as it was started, or by order."""
+        return self.shadow or self.book.stands(OrderKind.SHADOW)
+
+    @property
+    def connected(self) -> bool:
+        return self._link.connected
+
+    async def run(self, warm: asyncio.Event, healthy: Callable[[float], bool]) -> None:
+        """An instance whose control loop fails falls silent, so that a standby takes over."""
+        self._announce()
+        try:
+            while True:
+                self._warm, now_s = warm.is_set(), time.monotonic()
+                if healthy(now_s):
+                    if self._warm and not self.shadow:
+                        self.election.claim(now_s)
+                    self._follow_election()
+                    if now_s - self._beat_s >= self.election.beat_s:
+                        self._beat(self.state)
+                await asyncio.sleep(_LOOK_EVERY_S)
+        finally:
+            self._beat(State.OFFLINE)
+            if not (self._will or self.election.leader):
+                self._link.publish(self._topics.status, self._status(State.OFFLINE))
+
+    def hear(self, message: Incoming) -> None:
+        """Take in a heartbeat or a status."""
+        with suppress(MessageError):
+            status, is_beat = Status.decode(message.payload), message.topic != self._topics.status
+            if status.boot == self.boot:
+                if is_beat:
+                    self.election.echo()
+                return
+            self.election.hear(status, time.monotonic(), retained=message.retained)
+            leads = status.boot == self.election.leader and status.state is State.ONLINE
+            if leads and is_beat and not (self.shadow or message.retained):
+                self.book.adopt(status.orders)
+            self._follow_election()
+            if self.election.active and not (is_beat or message.retained):
+                self._announce()  # The last word on the status topic is the active one's.
+
+    def show_plan(self, until: datetime | None) -> None:
+        changed, self._plan_until = until != self._plan_until, until
+        if changed and self._will:
+            self._announce()
+
+    def show_orders(self) -> None:
+        """At once, so that a standby has them should this instance fail."""
+        if self.election.active:
+            self._beat(self.state)
+        if self._will:
+            self._announce()
+
+    def learn(self, epoch: int) -> None:
+        if epoch > self.epoch:
+            self.election.learn(epoch, time.monotonic())
+            self._follow_election()
+
+    def conditions(self, now_s: float) -> Iterator[Condition]:
+        if self.state is not State.STARTING and not self.connected:
+            detail = f"no connection to {self._link.broker}: {self._link.failure or 'connecting'}"
+            yield Condition(AlarmName.BROKER_LOST, detail)
+        if self.election.active and now_s - self._took_over_s < _TOOK_OVER_NOTICE_S:
+            detail = f"from boot {self.election.predecessor}, with epoch {self.epoch}"
+            yield Condition(AlarmName.TOOK_OVER, detail)
+        yield from self.epoch_file.conditions()
+
+    def _follow_election(self) -> None:
+        self.epoch_file.keep(self.epoch)
+        state = self._due_state()
+        speaks = state is State.ONLINE and not (self.shadow and self.election.predecessor)
+        will = Will(self._topics.status, self._status(State.OFFLINE)) if speaks else None
+        if (state, will) == (self.state, self._will):
+            return
+        changed, self.state, self._will = state is not self.state, state, will
+        self._link.replace_will(will)
+        self._announce()
+        self._beat(state)
+        log.info("status", state=state.value, epoch=self.epoch, leader=self.election.leader)
+        if changed:
+            if self.election.active and self.election.predecessor:
+                self._took_over_s = time.monotonic()
+            self.on_change()
+
+    def _due_state(self) -> State:
+        election, starting = self.election, self.state is State.STARTING
+        if election.active:
+            return State.ONLINE
+        if not self._warm:
+            return State.STARTING
+        if self.shadow:
+            knows = not starting or election.leader or election.is_vacant(time.monotonic())
+            return State.ONLINE if knows else State.STARTING
+        return State.STANDBY if election.leader or not starting else State.STARTING
+
+    def _status(self, state: State) -> bytes:
+        ts = None if state is State.OFFLINE else moment(time.time())
+        status = Status(
+            state=state,
+            boot=self.boot,
+            epoch=self.epoch,
+            shadow=self.shadowing if ts else self.shadow,
+            ts=ts,
+            plan_until=self._plan_until if ts else None,
+            orders=self.book.orders if ts else (),
+        )
+        return status.encode()
+
+    def _announce(self) -> None:
+        retain = self._will is not None
+        self._link.publish(self._topics.status, self._status(self.state), retain=retain)
+
+    def _beat(self, state: State) -> None:
+        self._beat_s, beat_s = time.monotonic(), self.election.beat_s
+        self._link.publish(self._topics.heartbeat, self._status(state), qos=0, valid_for_s=beat_s)

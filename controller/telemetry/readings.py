@@ -1,0 +1,127 @@
+"""One telemetry point: which of its readings are believed, and for how long."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from math import inf
+
+from gridhelm.controller.mqtt.messages import GOOD
+from gridhelm.models.grid.site import Point, Quantity
+
+_NEVER_AT_REST = (Quantity.LOAD, Quantity.WIND_SPEED)
+
+
+class Fault(StrEnum):
+    """Why a reading was not believed."""
+
+    RETAINED = "retained"
+    FUTURE = "future"
+    TOO_OLD = "too_old"
+    OUT_OF_ORDER = "out_of_order"
+    UNKNOWN_POINT = "unknown_point"
+    BAD_QUALITY = "bad_quality"
+    NOT_A_NUMBER = "not_a_number"
+    IMPLAUSIBLE = "implausible"
+    FROZEN = "frozen"
+    SPIKE = "spike"
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """A point as it stands. `value` and `age_s` are None until a reading has been believed."""
+
+    name: str
+    unit: str
+    required: bool
+    value: float | None
+    age_s: float | None
+    fresh: bool
+    fault: Fault | None  # of the last reading, if that was not believed
+
+
+@dataclass(slots=True, eq=False)
+class Slot:
+    """A reading that is not believed counts as not sent: the one before it goes on ageing."""
+
+    point: Point
+    skew_s: float
+    rating_mw: float = inf  # of a farm, whose power may rest there
+    value: float = 0.0
+    stamp_s: float = -inf  # by the sender's clock
+    taken_s: float = -inf  # the same, but never after its arrival: a fast clock buys no time
+    changed_s: float = -inf
+    fault: Fault | None = None
+    suspect: tuple[float, float] | None = None  # the value and stamp of a possible spike
+
+    @property
+    def seen(self) -> bool:
+        return self.taken_s > -inf
+
+    def take(
+        self, value: float | None, quality: str | None, stamp_s: float, now_s: float
+    ) -> Fault | None:
+        self.fault = self._judged(value, quality, stamp_s, now_s)
+        return self.fault
+
+    def expire(self, now_s: float) -> None:
+        """After our clock was set back. The value must not come alive when the clock catches up."""
+        self.taken_s = min(self.taken_s, now_s - 2 * self.point.max_age_s)
+        self.stamp_s, self.changed_s, self.suspect = -inf, now_s, None
+
+    def _judged(
+        self, value: float | None, quality: str | None, stamp_s: float, now_s: float
+    ) -> Fault | None:
+        point = self.point
+        late = now_s - stamp_s > point.max_age_s
+        if stamp_s > now_s + self.skew_s:
+            return Fault.FUTURE
+        if stamp_s < self.stamp_s:
+            return Fault.TOO_OLD if late else Fault.OUT_OF_ORDER
+        # Late news of a trip is still the last that is known.
+        if late and point.quantity is not Quantity.STATUS:
+            return Fault.TOO_OLD
+        if not is_good(quality):
+            return Fault.BAD_QUALITY
+        if value is None:
+            return Fault.NOT_A_NUMBER
+        if fault := self._value_fault(value, stamp_s, now_s):
+            return fault
+        if value != self.value or not self.seen:
+            self.changed_s = stamp_s
+        elif stamp_s == self.stamp_s:
+            return Fault.TOO_OLD if late else None  # a duplicate, which is no newer for it
+        self.value, self.stamp_s, self.taken_s = float(value), stamp_s, min(stamp_s, now_s)
+        self.suspect = None
+        return Fault.TOO_OLD if late else None
+
+    def _value_fault(self, value: float, stamp_s: float, now_s: float) -> Fault | None:
+        point = self.point
+        if point.quantity is Quantity.STATUS:
+            return None if value in (0, 1) else Fault.IMPLAUSIBLE
+        if isinstance(value, bool):
+            return Fault.NOT_A_NUMBER
+        if not point.minimum <= value <= point.maximum:
+            return Fault.IMPLAUSIBLE
+        if point.frozen_after_s and self._is_stuck(value, stamp_s - point.frozen_after_s):
+            return Fault.FROZEN
+        if point.max_step and abs(value - self.value) > point.max_step:
+            fresh = now_s - self.taken_s <= point.max_age_s
+            if fresh and not self._bears_out_suspect(value, stamp_s):
+                self.suspect = value, stamp_s
+                return Fault.SPIKE
+        return None
+
+    def _is_stuck(self, value: float, since_s: float) -> bool:
+        may_stand = self.point.quantity not in _NEVER_AT_REST
+        rests = value >= self.rating_mw or (value <= 0 if self.rating_mw < inf else value == 0)
+        same = self.seen and value == self.value
+        return same and self.changed_s < since_s and not (may_stand and rests)
+
+    def _bears_out_suspect(self, value: float, stamp_s: float) -> bool:
+        """Whether this is another reading, not a duplicate, and jumps the same way."""
+        if self.suspect is None or self.suspect == (value, stamp_s):
+            return False
+        return (self.suspect[0] > self.value) == (value > self.value)
+
+
+def is_good(quality: str | None) -> bool:
+    return quality == GOOD or (quality is not None and quality.lower() == GOOD)

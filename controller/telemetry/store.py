@@ -1,0 +1,206 @@
+"""The latest believable value of each point. It has no I/O and no clock of its own.
+
+Every `now_s` here is a Unix time, real or virtual, because it is compared with senders' stamps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf, nan
+
+import numpy as np
+
+from gridhelm.controller.core.decision import Snapshot
+from gridhelm.controller.mqtt.messages import GOOD, Telemetry
+from gridhelm.controller.telemetry.heartbeats import Heartbeats
+from gridhelm.controller.telemetry.readings import Fault, Reading, Slot, is_good
+from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.site import Point, Quantity, Site
+
+__all__ = ["Fault", "Reading", "TelemetryStore"]
+
+_WIND_AND_LOAD = (Quantity.AVAILABLE_WIND, Quantity.WIND_SPEED, Quantity.LOAD)
+
+
+@dataclass(frozen=True, slots=True)
+class _Input:
+    """A value for the core, and the slot that it comes from, if any."""
+
+    value: float
+    slot: Slot | None
+    substituted: bool = False
+
+
+class TelemetryStore:
+    """Its memory depends on the site alone, whatever names and sources arrive."""
+
+    def __init__(self, site: Site) -> None:
+        self._skew_s = skew_s = site.timing.max_clock_skew_s
+        self._slots = {p.name: Slot(p, skew_s, _farm_rating_mw(site, p)) for p in site.points}
+        slots = self._slots.values()
+        self._about = {(slot.point.quantity, slot.point.subject): slot for slot in slots}
+        self._inputs = [self._slots[point.name] for point in site.inputs]
+        self._monitors = [self._slots[point.name] for point in site.monitors]
+        self._read_back = [self._about.get((Quantity.READ_BACK, c.name)) for c in site.channels]
+        self._statuses = [slot for slot in slots if slot.point.quantity is Quantity.STATUS]
+        self._vital = [slot for slot in slots if slot.point.quantity in _WIND_AND_LOAD]
+        self._rules = {rule.farm: rule for rule in site.wind_rules}
+        self._expected = site.expected_points
+        self._heartbeats = Heartbeats()
+        self._doubted_s: dict[Slot, float] = {}  # the stamp of a change that was not believed
+        self._first_s, self._latest_s = inf, -inf
+
+    def observe(
+        self, message: Telemetry, now_s: float, *, retained: bool = False, source: str = ""
+    ) -> dict[str, Fault]:
+        """Take in a message, and return the fault of each reading that was not believed."""
+        if retained:
+            return dict.fromkeys(message.values, Fault.RETAINED)
+        self._follow_clock(now_s)
+        stamp_s, quality, faults = message.ts.timestamp(), message.quality, {}
+        values = message.values
+        if quality:  # A source may report a failed meter by its quality alone.
+            values = {name: None for name, word in quality.items() if not is_good(word)} | values
+        for name, value in values.items():
+            slot = self._slots.get(name)
+            if slot is None:
+                faults[name] = Fault.UNKNOWN_POINT
+                continue
+            if fault := slot.take(value, quality.get(name, GOOD), stamp_s, now_s):
+                faults[name] = fault
+            if slot.point.by_exception:
+                self._follow_exception(slot, source, stamp_s, now_s)
+        if stamp_s <= now_s + self._skew_s:
+            self._heartbeats.hear(source, min(stamp_s, now_s))
+        if len(faults) < len(values):
+            self._first_s = min(self._first_s, now_s)
+        return faults
+
+    def lose(self, source: str) -> None:
+        """A message of this source was dropped unread, and may have told of a change."""
+        self._heartbeats.release_source(source)
+
+    def adopt(self, old: "TelemetryStore") -> None:
+        """Go on from another store, for the points that mean the same and are still in range."""
+        self._first_s, self._latest_s = old._first_s, old._latest_s
+        for key, slot in self._about.items():
+            before, point = old._about.get(key), slot.point
+            if before and point.minimum <= before.value <= point.maximum:
+                slot.value, slot.stamp_s = before.value, before.stamp_s
+                slot.taken_s = old._heartbeats.confirmed_s(before)
+                slot.changed_s, slot.fault = before.changed_s, before.fault
+                source = old._heartbeats.source_of(before)
+                if point.by_exception and source is not None:
+                    self._heartbeats.vouch(point.source or source, slot)
+
+    def snapshot(self, now_s: float) -> Snapshot:
+        fresh = {slot for slot in self._slots.values() if self._fresh(slot, now_s)}
+        heard = not fresh.isdisjoint(self._vital)
+        found = {slot.point.name: self._input(slot, heard, now_s) for slot in self._inputs}
+        stale = tuple(name for name, entry in found.items() if entry is None)
+        known = [slot for slot in self._statuses if slot.seen]
+        substituted = [name for name, entry in found.items() if entry and entry.substituted]
+        if heard or not stale:
+            substituted += [slot.point.name for slot in known if slot not in fresh]
+        newest_s = max((slot.stamp_s for slot in (*self._inputs, *fresh)), default=-inf)
+        return Snapshot(
+            inputs=None if stale else np.array([e.value for e in found.values() if e], dtype=float),
+            stale=stale,
+            newest_s=newest_s if newest_s > -inf else None,
+            read_back=_fresh_values(self._read_back, fresh),
+            measured=_fresh_values(self._monitors, fresh),
+            substituted=tuple(substituted),
+            switched=frozenset(s.point.subject for s in known if s.value != s.point.nominal),
+        )
+
+    def fresh_for_s(self, now_s: float) -> float:
+        """How long the inputs stay as they are if nothing arrives; below zero if there are none."""
+        heard = any(self._fresh(slot, now_s) for slot in self._vital)
+        found = [self._input(slot, heard, now_s) for slot in self._inputs]
+        if None in found:
+            return -inf
+        used = (entry.slot for entry in found if entry and entry.slot)
+        return min((slot.point.max_age_s - self._age_s(slot, now_s) for slot in used), default=inf)
+
+    def readings(self, now_s: float) -> list[Reading]:
+        return [
+            Reading(
+                name=name,
+                unit=slot.point.unit,
+                required=name in self._expected,
+                value=slot.value if slot.seen else None,
+                age_s=self._age_s(slot, now_s) if slot.seen else None,
+                fresh=self._fresh(slot, now_s),
+                fault=slot.fault,
+            )
+            for name, slot in self._slots.items()
+        ]
+
+    def _age_s(self, slot: Slot, now_s: float) -> float:
+        if slot.point.by_exception:
+            return now_s - self._heartbeats.confirmed_s(slot)
+        return now_s - slot.taken_s
+
+    def _fresh(self, slot: Slot, now_s: float) -> bool:
+        # An age below zero means that our own clock was set back, and the true age is unknown.
+        return -self._skew_s <= self._age_s(slot, now_s) <= slot.point.max_age_s
+
+    def _follow_clock(self, now_s: float) -> None:
+        if now_s < self._latest_s - self._skew_s:
+            for slot in self._slots.values():
+                self._heartbeats.release(slot)
+                slot.expire(now_s)
+            self._doubted_s.clear()
+            self._first_s = min(self._first_s, now_s)
+        self._latest_s = now_s
+
+    def _follow_exception(self, slot: Slot, source: str, stamp_s: float, now_s: float) -> None:
+        """A source vouches for a value until it sends a later one that cannot be believed."""
+        if slot.fault is None:
+            if stamp_s >= self._doubted_s.get(slot, -inf):
+                self._heartbeats.vouch(slot.point.source or source, slot)
+        # Against the arrival too: a fast clock that is put right makes news look out of order.
+        elif stamp_s >= min(slot.stamp_s, slot.taken_s):
+            self._heartbeats.release(slot)
+            self._doubted_s[slot] = max(min(stamp_s, now_s), self._doubted_s.get(slot, -inf))
+
+    def _input(self, slot: Slot, heard: bool, now_s: float) -> _Input | None:
+        """Only wind has a safe side: the farm's limit is then set close above the value."""
+        own = _Input(slot.value, slot) if self._fresh(slot, now_s) else None
+        if slot.point.quantity is not Quantity.AVAILABLE_WIND:
+            return own or self._of_tripped_unit(slot.point)
+        rule = self._rules.get(farm := slot.point.subject)
+        by_speed = rule is not None and rule.by_speed
+        if own and not by_speed:
+            return own
+        speed = self._about.get((Quantity.WIND_SPEED, farm))
+        if rule and rule.power_curve and speed and self._fresh(speed, now_s):
+            return _Input(float(rule.power_curve.power_mw(speed.value)), speed, not by_speed)
+        if own or not heard or self._awaited(speed if by_speed and speed else slot, now_s):
+            return own
+        output = self._about.get((Quantity.POWER, farm))
+        if output and self._fresh(output, now_s):
+            return _Input(max(output.value, 0.0), output, substituted=True)
+        return _Input(0.0, None, substituted=True)
+
+    def _of_tripped_unit(self, point: Point) -> _Input | None:
+        """The model has no use for these values, so their dead meters must not stop control."""
+        status = self._about.get((Quantity.STATUS, point.subject))
+        if point.quantity is Quantity.LOAD or not (status and status.seen and status.value == 0):
+            return None
+        return _Input(point.nominal if point.quantity is Quantity.UNIT_VOLTAGE else 0.0, None)
+
+    def _awaited(self, slot: Slot, now_s: float) -> bool:
+        """Sources report in any order after a start, which is no reason to curtail a farm."""
+        return not (slot.seen or slot.fault) and now_s - self._first_s <= slot.point.max_age_s
+
+
+def _farm_rating_mw(site: Site, point: Point) -> float:
+    if point.frozen_after_s and point.quantity in (Quantity.AVAILABLE_WIND, Quantity.POWER):
+        return next((f.rating_mw for f in site.grid.farms if f.name == point.subject), inf)
+    return inf
+
+
+def _fresh_values(slots: Sequence[Slot | None], fresh: set[Slot]) -> Floats | None:
+    if fresh.isdisjoint(slots):
+        return None
+    return np.array([slot.value if slot and slot in fresh else nan for slot in slots], dtype=float)

@@ -1,0 +1,82 @@
+"""The background scan of the latest decision, in a process that no re-solve ever waits for."""
+
+import asyncio
+import time
+from collections.abc import Iterator
+from typing import Self
+
+import structlog
+
+from gridhelm.controller.core.decision import Decision
+from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.workers.process import Process, SolverError
+from gridhelm.controller.workers.survey import Bookmark, OutageEffect, Scan, survey
+from gridhelm.lookup.pool import give_way
+from gridhelm.models.arrays import Floats
+from gridhelm.models.grid.site import Site
+from gridhelm.models.grid.variant import Variant
+
+__all__ = ["OutageEffect", "Scan", "Scanner"]
+
+SCAN_EVERY_S = 5.0
+OUTAGE_BUDGET_S = 1.0
+TIMEOUT_S = 300.0  # On a busy machine, the scan gets little of the processor.
+
+log = structlog.get_logger()
+
+
+class Scanner:
+    """`latest` is None before the first scan and after one that failed. It ends with `with`."""
+
+    def __init__(self, site: Site) -> None:
+        self.latest: Scan | None = None
+        self._site, self._process, self._bookmark = site, Process(), Bookmark()
+        self._subject: tuple[Variant, Floats, Floats, float] | None = None
+        self._news = asyncio.Event()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._process.close()
+
+    def watch(self, decision: Decision, inputs: Floats | None) -> None:
+        """Without inputs or setpoints nothing new can be learnt, and the last scan stands."""
+        if inputs is not None and decision.setpoints is not None:
+            self._subject = decision.checked_variant, inputs, decision.setpoints, time.time()
+            self._news.set()
+
+    def reload(self, site: Site) -> None:
+        self._site, self._bookmark = site, Bookmark()
+        self._subject = self.latest = None
+
+    async def run(self) -> None:
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            if self._subject is not None:
+                await self._scan(*self._subject)
+                await asyncio.sleep(SCAN_EVERY_S)
+
+    def conditions(self) -> Iterator[Condition]:
+        for effect in self.latest.listed_outages if self.latest else ():
+            if not effect.stable:
+                result = "the grid would have no stable state"
+            elif effect.breaches and self._site.secure_after_outages:
+                result = effect.breaches[0]
+            else:
+                continue
+            detail = f"after the loss of {effect.name}, {result}"
+            yield Condition(AlarmName.WEAK_AFTER_OUTAGE, detail, effect.name)
+
+    async def _scan(self, variant: Variant, inputs: Floats, setpoints: Floats, ts: float) -> None:
+        site, scan = self._site, None
+        task = (variant.apply(site), inputs, setpoints, ts, self._bookmark, OUTAGE_BUDGET_S)
+        try:
+            await self._process.run(TIMEOUT_S, give_way)
+            scan, self._bookmark = await self._process.run(TIMEOUT_S, survey, *task)
+        except SolverError as error:
+            log.warning("scan_failed", cause=str(error)[:300])
+        self._process.replace_if_grown()
+        if site is self._site:
+            self.latest = scan

@@ -1,0 +1,73 @@
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gridhelm.controller.mqtt.messages import State, Status
+from gridhelm.controller.standby.election import MISSED_BEATS, Election, beat_interval_s
+from gridhelm.controller.standby.epoch_file import EpochFile
+from gridhelm.models.grid.site import Timing
+
+
+def connected(boot, epoch=0):
+    election = Election(boot, epoch, 0.5)
+    election.connection(True, 0.0)
+    return election
+
+
+def test_a_leftover_status_delays_a_lone_start_only_briefly():
+    lone = connected("a")
+    lone.hear(Status(state=State.ONLINE, boot="dead", epoch=7), 0.0, retained=True)
+    lone.claim(2.0)
+    assert not lone.active
+    lone.claim(2.5)
+    assert (lone.active, lone.epoch) == (True, 8)
+
+
+def test_time_alone_is_no_proof_of_the_leaders_death():
+    standby = connected("b")
+    standby.hear(Status(state=State.ONLINE, boot="a", epoch=3), 0.0)
+    for _ in range(MISSED_BEATS):
+        standby.claim(1000.0)
+        assert not standby.active
+        standby.echo()
+    standby.claim(1000.0)
+    assert (standby.active, standby.epoch) == (True, 4)
+
+
+def test_a_shadow_unseats_nobody():
+    active = connected("b")
+    active.claim(5.0)
+    active.hear(Status(state=State.ONLINE, boot="a", epoch=9, shadow=True), 5.0)
+    assert (active.active, active.epoch) == (True, 1)
+
+
+def test_the_silence_ends_before_short_lived_setpoints_do():
+    timing = Timing(valid_for_s=2.0, renew_after_s=1.0)
+    assert (MISSED_BEATS + 1) * beat_interval_s(timing) < 1.0
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    st.lists(st.integers(0, 3), min_size=3, max_size=3),
+    st.lists(st.lists(st.booleans(), min_size=9, max_size=9), max_size=25),
+)
+def test_after_any_losses_one_instance_leads_with_the_highest_epoch(epochs, losses):
+    group, used = [connected(*pair) for pair in zip("abc", epochs, strict=True)], set()
+    for beat, lost in enumerate([*losses, *[[False] * 9] * 20]):
+        now_s, said = beat / 2, []
+        for member in group:
+            member.claim(now_s)
+            state = State.ONLINE if member.active else State.STANDBY
+            said.append(Status(state=state, boot=member.boot, epoch=member.epoch))
+            used |= {(member.epoch, member.boot)} if member.active else set()
+        for k, member in enumerate(group):
+            for status in (s for j, s in enumerate(said) if not lost[3 * k + j]):
+                member.echo() if status.boot == member.boot else member.hear(status, now_s)
+    (leader,) = (member for member in group if member.active)
+    assert leader.epoch == max(used)[0] > max(epochs)
+    assert all(member.leader == leader.boot for member in group if member is not leader)
+
+
+def test_a_damaged_epoch_file_counts_as_none(tmp_path):
+    for content, epoch in {b'{"version": 1, "epoch": 12}': 12, b"\xff{": 0, b"": 0}.items():
+        (tmp_path / "epoch.json").write_bytes(content)
+        assert EpochFile(tmp_path).epoch == epoch

@@ -156,7 +156,7 @@ def _connected(url: str, place: str, within_s: float) -> Any:
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        return Client(url, timeout=within_s, set_as_default=False)
+        return Client(url, timeout=within_s, set_as_default=False)  # type: ignore[no-untyped-call]
     except OSError:
         raise InputError.at(place, f"no Dask scheduler answered within {within_s:g} s") from None
     except (ValueError, TypeError, RuntimeError, AssertionError) as error:

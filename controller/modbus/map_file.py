@@ -122,7 +122,7 @@ def read_map(path: Path, site: Site) -> RegisterMap:
     file = document.read(_File)
     reader = _Reader(document, file, site)
     points, gateways = reader.points(), reader.gateways()
-    alive = file.alive and reader.register(("alive",), file.alive, "input")
+    alive = reader.register(("alive",), file.alive, "input") if file.alive else None
     reader.check_overlaps()
     reader.check_times()
     if not (points or gateways or document.problems):
@@ -182,7 +182,7 @@ class _Reader:
                     self._refuse(("setpoints", needed), f"is missing, and gateway {name} sets it")
             found[name] = GatewayMap(
                 self._counter((*key, "watchdog"), entry.watchdog),
-                entry.commit and self._counter((*key, "commit"), entry.commit),
+                self._counter((*key, "commit"), entry.commit) if entry.commit else None,
                 {n: register for n, register in setpoints.items() if n in own},
             )
         for name in sorted({outputs[n].gateway for n in setpoints} - found.keys()):

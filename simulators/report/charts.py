@@ -238,7 +238,8 @@ def _legend(axes: Axes) -> None:
 
 def _days(traces: Traces) -> Floats:
     """The buckets' edges in Matplotlib's days, whatever its epoch is set to."""
-    epoch_s = int(np.datetime64(dates.get_epoch(), "s").astype(np.int64))  # type: ignore[no-untyped-call]
+    epoch: str = dates.get_epoch()  # type: ignore[no-untyped-call]
+    epoch_s = int(np.datetime64(epoch, "s").astype(np.int64))
     days: Floats = (traces.buckets.edges_s - epoch_s) / 86400
     return days
 

@@ -65,7 +65,7 @@ class ExactModel:
         departure, excess = cp.Variable(len(fleet)), cp.Variable(len(fleet))
         merit = _DEPARTURE_PRICE * study.marginal_cost / max(study.marginal_cost.max(), 1e-9)
         problem = dispatch.problem(
-            _DEPARTURE_PRICE * total(departure)
+            total(departure) * _DEPARTURE_PRICE
             + total(times(merit, p - target))
             + _EXCESS_PRICE * total(excess)
             + _LOSS_PRICE * state.losses(),

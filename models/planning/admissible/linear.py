@@ -4,6 +4,7 @@ A state's *arguments* are the fleet's powers, then its commitment, then the farm
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import highspy
@@ -102,7 +103,8 @@ class Subproblem:
         self._model, self._planes = model, planes
         self._facets, self._constants = planes.facets[:, :-1], constants(planes.facets)
         self._waiting = np.ones(len(self._constants), dtype=bool)
-        self._highs = highs = highspy.Highs()
+        highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]  # Its stubs lag behind it.
+        self._highs = highs
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # Devex restarts for free
         highs.setOptionValue("ipm_iteration_limit", 100)

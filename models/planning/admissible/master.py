@@ -7,6 +7,7 @@ network's limits are left to the caller: as Benders cuts, or whole.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -95,7 +96,7 @@ def solve_master(study: Study, terms: Terms, goal: Goal, network: NetworkRules) 
     problem = cp.Problem(cp.Minimize(objective), rules)
     if not _run(problem, gaps):
         return None
-    info = problem.solver_stats.extra_stats
+    info: Any = problem.solver_stats.extra_stats
     return Draft(
         alpha=goal.alpha if goal.budget is None else float(value_of(alpha)),
         cost=float(value_of(cost)) * scale,
@@ -116,7 +117,8 @@ def _run(problem: cp.Problem, gaps: dict[str, float]) -> bool:
             )
         except cp.SolverError:
             return False
-    has_solution = problem.solver_stats.extra_stats.primal_solution_status == 2
+    info: Any = problem.solver_stats.extra_stats  # HiGHS's own record
+    has_solution = info.primal_solution_status == 2
     return problem.status in cp.settings.SOLUTION_PRESENT and bool(has_solution)
 
 
@@ -131,7 +133,7 @@ def _commitment(
         on >= _each_period(study, fleet.must_run.astype(float)),
         on @ np.ones(len(fleet)) >= terms.least_on,
     ]
-    for periods_kept, switch, state in ((fleet.min_up, start, on), (fleet.min_down, stop, 1 - on)):
+    for periods_kept, switch, state in ((fleet.min_up, start, on), (fleet.min_down, stop, -on + 1)):
         for length in np.unique(periods_kept):
             recent, units = np.tri(periods) - np.tri(periods, k=-length), periods_kept == length
             rules.append(recent @ switch[:, units] <= state[:, units])

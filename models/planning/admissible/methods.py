@@ -136,5 +136,5 @@ class Direct:
             cp.Constant(first.rows[equal]) @ x == high[equal],
             cp.Constant(first.rows[~equal]) @ x <= high[~equal],
             cp.Constant(planes.facets[:, :-1]) @ x >= floor,
-            self._costs @ x <= band,
+            cp.Constant(self._costs) @ x <= band,
         ]

@@ -9,6 +9,7 @@ Every row here is affine in the program's variables, with its constant in a last
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -104,8 +105,8 @@ class PlanarProgram(Program):
             yield _polygon(*(rows[first + k : first + k + 1] for k in range(3)))
             first += size
 
-    def _count(self, kind: type) -> int:
-        return sum(cone.dim for cone in self._cones if type(cone) is kind)
+    def _count(self, kind: type[Any]) -> int:
+        return sum(cone.dim for cone in self._cones if isinstance(cone, kind))
 
     def _affine(self, matrix: Matrix, constants: Floats) -> Matrix:
         padding = Matrix((matrix.shape[0], self.width - matrix.shape[1]))

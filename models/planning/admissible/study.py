@@ -97,7 +97,8 @@ class Study:
         if planning.pool_price_per_mwh is not None:
             pool = [unit.name == planning.pool_unit for unit in self.fleet.units]
             per_hour[:, pool] = planning.pool_price_per_mwh * p_mw[:, pool]
-        return per_hour * self.horizon.period_h
+        cost: Floats = per_hour * self.horizon.period_h
+        return cost
 
     @cached_property
     def cost_lines(self) -> tuple[Floats, Floats]:

@@ -15,9 +15,7 @@ from gridhelm.models.problems.dispatch import Dispatch, exact_tolerance
 def open_dispatch(study: Study) -> Dispatch:
     """One compiled problem then serves every commitment: a unit that is off gives nothing."""
     scope, at = study.scope, study.fleet.sources
-    free, low, high = (
-        a.copy() for a in (scope.freedom.free, scope.freedom.low, scope.freedom.high)
-    )
+    free, low, high = scope.freedom.free.copy(), scope.freedom.low.copy(), scope.freedom.high.copy()
     free[P, at] = free[Q, at] = free[VAC, at] = True
     low[: VAC + 1, at], high[: VAC + 1, at] = -np.inf, np.inf
     high[P, scope.network.sources.farms] = np.inf

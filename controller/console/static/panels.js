@@ -91,7 +91,9 @@ function outageEffect({ name, stable, breaches, lost_load_mw, secure_margin }) {
 export function showScan({ scan, ts, decision, required_margin }) {
   if (!scan) return show(byId("scan"));
   const limit = scan.secure_limited_by && `, at ${scan.secure_limited_by}`;
-  const overtaken = !decision?.verified && scan.secure_margin >= required_margin;
+  const overtaken = decision?.verified
+    ? scan.secure_margin === null
+    : scan.secure_margin !== null && scan.secure_margin >= required_margin;
   const checked = `${scan.outages_checked} of ${scan.outages_total} outages`;
   show(
     byId("scan"),

@@ -63,6 +63,8 @@ class Bias:
         return tuple((self._names[k], float(corrected[k])) for k in np.flatnonzero(corrected))
 
     def disagreeing(self) -> tuple[str, ...]:
+        if not self._memory.samples.any():
+            return ()
         beyond = self._exceeds(self._memory.bias, _DISAGREEMENT * self._span)
         return tuple(self._names[k] for k in np.flatnonzero(beyond))
 

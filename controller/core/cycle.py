@@ -101,7 +101,8 @@ class Core:
         if assumed:
             reason = f"{step.reason}; with no read-back, taken as unmoved: {listed(assumed)}"
             step = replace(step, reason=reason)
-        return replace(self._decision(step, situation, snapshot, targets), assumed=assumed)
+        decision = self._decision(step, situation, snapshot, targets)
+        return replace(decision, assumed=assumed) if assumed else decision
 
     def _held(self, situation: Situation, last: Floats | None, inputs: Floats) -> Step:
         """The participation factors stay with the setpoints, whatever the plan says by now."""

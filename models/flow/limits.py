@@ -76,13 +76,14 @@ class Limits:
         families += _lccs(network) + _dfigs(network, q_limits) + _dc_units(network)
         families += _ratings(network) if ratings else []
         self._families = [family for family in families if family.subjects]
-        self._owners = [(family, name) for family in self._families for name in family.subjects]
+        self._starts = np.cumsum([0] + [len(family.subjects) for family in self._families])
         self._low = np.concatenate([np.broadcast_to(f.low, f.high.shape) for f in self._families])
         self._high = np.concatenate([family.high for family in self._families])
         is_power = [
-            f.unit.startswith("M") or f.quantity.endswith("current") for f, _ in self._owners
+            f.unit.startswith("M") or f.quantity.endswith("current") for f in self._families
         ]
         allowed = np.where(is_power, tolerance.power_pu, tolerance.voltage_pu)
+        allowed = np.repeat(allowed, np.diff(self._starts))
         self._floor = np.maximum(self._low - allowed, -_FAR)
         self._ceiling = np.minimum(self._high + allowed, _FAR)
         self._scale = dict.fromkeys(("MW", "Mvar", "MVA"), network.base_mva) | {"deg": degrees(1)}
@@ -100,7 +101,9 @@ class Limits:
         broken, values, found = np.flatnonzero(~(excess <= 0)), self._values(state), []
         for position in broken[np.argsort(-excess[broken], kind="stable")]:
             is_lower, k = divmod(position, len(values))
-            family, subject = self._owners[k]
+            kind = int(self._starts.searchsorted(k, side="right")) - 1
+            family = self._families[kind]
+            subject = family.subjects[k - self._starts[kind]]
             scale = self._scale.get(family.unit, 1.0)
             value, limit = values[k] * scale, (self._low if is_lower else self._high)[k] * scale
             found.append(Breach(subject, family.quantity, float(value), float(limit), family.unit))

@@ -1,17 +1,18 @@
 """LU factors of a Jacobian: dense for small grids, where sparse overhead would dominate."""
 
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import coo_array, csc_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from gridhelm.models.arrays import Floats, Indices, Mask
 
 DENSE_UP_TO = 180  # unknowns
+_LONE_WEIGHT = 2.0**40  # a power of two, so that it rounds nothing
 
 
 class SingularError(ArithmeticError):
@@ -32,9 +33,12 @@ class Pattern:
         self._size, self._entries = size, (rows, columns)
         self._place = columns * size + rows
         if size > DENSE_UP_TO:
-            places, self._place = np.unique(self._place, return_inverse=True)
+            self._ordering = ordering = _Ordering.of(size, rows, columns)
+            place = ordering.position[columns] * size + ordering.position[rows]
+            places, self._place = np.unique(place, return_inverse=True)
             self._rows = (places % size).astype(np.int32)
             self._starts = np.searchsorted(places, size * np.arange(size + 1)).astype(np.int32)
+            self._weights = ordering.weight[self._rows]
 
     def blocks(self) -> Indices:
         """A number for each unknown, which it shares with those that it is coupled to."""
@@ -45,8 +49,33 @@ class Pattern:
         if size <= DENSE_UP_TO:
             by_column = np.bincount(self._place, values, size * size).astype(float, copy=False)
             return _Dense(by_column.reshape(size, size).T)
-        data = np.bincount(self._place, values).astype(float, copy=False)
-        return _Sparse(csc_array((data, self._rows, self._starts), shape=(size, size)))
+        data = np.bincount(self._place, values) * self._weights
+        matrix = csc_array((data, self._rows, self._starts), shape=(size, size))
+        return _Sparse(matrix, self._ordering)
+
+
+class _Ordering(NamedTuple):
+    """An order of the unknowns and their equations that keeps the factors sparse.
+
+    Finding it takes longer than factorising, and it depends on the pattern alone. An equation with
+    one unknown, as V = vac, is weighted up until it is the pivot, since as such it causes no fill.
+    """
+
+    unknown: Indices  # at each position
+    position: Indices  # of each unknown
+    weight: Floats  # of the equation at each position
+
+    @classmethod
+    def of(cls, size: int, rows: Indices, columns: Indices) -> "_Ordering":
+        # SuperLU gives its ordering only with factors, so it gets a matrix that surely has some.
+        diagonal = np.arange(size)
+        values = np.append(np.ones(len(rows)), np.full(size, 2.0 * len(rows)))
+        places = np.append(rows, diagonal), np.append(columns, diagonal)
+        dominant = csc_array((values, places), shape=(size, size))
+        position = _superlu(dominant, "MMD_AT_PLUS_A").perm_c.astype(np.intp)
+        unknown = np.argsort(position)
+        is_lone = np.bincount(rows, minlength=size)[unknown] == 1
+        return cls(unknown, position, np.where(is_lone, _LONE_WEIGHT, 1.0))
 
 
 class _Dense:
@@ -65,24 +94,31 @@ class _Dense:
 
 
 class _Sparse:
-    def __init__(self, matrix: csc_array) -> None:
-        try:
-            # Grids are so sparse that supernodes cost more than they save.
-            self._lu = splu(matrix, diag_pivot_thresh=0.1, relax=1, panel_size=1)
-        except RuntimeError as error:
-            raise SingularError from error
+    def __init__(self, ordered: csc_array, ordering: _Ordering) -> None:
+        self._lu, self._ordering = _superlu(ordered, "NATURAL"), ordering
 
     def solve(self, right: Floats) -> Floats:
-        return self._lu.solve(right)
+        unknown, position, weight = self._ordering
+        return self._lu.solve((right[unknown].T * weight).T)[position]
 
     def negative_blocks(self, blocks: Indices) -> Mask:
         # A permutation takes one swap for each element that is not the first of its cycle.
-        rows, columns = self._lu.perm_r, self._lu.perm_c
+        rows, columns, blocks = self._lu.perm_r, self._lu.perm_c, blocks[self._ordering.unknown]
         swapped = np.ones(len(blocks), dtype=bool)
         swapped[
             np.unique(_components(len(blocks), rows, columns)[columns], return_index=True)[1]
         ] = False
         return _is_odd(np.bincount(blocks, swapped ^ (self._lu.U.diagonal()[columns] < 0)))
+
+
+def _superlu(
+    matrix: csc_array, order: Literal["NATURAL", "MMD_AT_PLUS_A"]
+) -> "SuperLU[np.float64]":
+    try:
+        # Grids are so sparse that supernodes cost more than they save.
+        return splu(matrix, permc_spec=order, diag_pivot_thresh=0.1, relax=1, panel_size=1)
+    except RuntimeError as error:
+        raise SingularError from error
 
 
 def _components(size: int, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> Indices:

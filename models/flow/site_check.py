@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 
 from gridhelm.models.flow.limits import EXACT, Tolerance
 from gridhelm.models.flow.security import SecurityCheck, Verdict
@@ -19,19 +20,23 @@ class SiteCheck:
         self, model: SiteModel, margin: float | None = None, tolerance: Tolerance = EXACT
     ) -> None:
         site, network = model.site, model.network
-        self._intact, self._probe = (
-            SecurityCheck(
-                network,
-                site.margin if margin is None else margin,
-                ratings_under_stress=site.ratings_under_stress,
-                tolerance=tolerance,
-            )
-            for _ in range(2)
+        self._new_check = partial(
+            SecurityCheck,
+            network,
+            site.margin if margin is None else margin,
+            ratings_under_stress=site.ratings_under_stress,
+            tolerance=tolerance,
         )
+        self._intact = self._new_check()
         self._outages = [
             (outage, SecurityCheck(outage.network, 0.0, tolerance=tolerance))
             for outage in outages(network, site.outages if site.secure_after_outages else ())
         ]
+
+    @cached_property
+    def _probe(self) -> SecurityCheck:
+        """A check of its own, so that a search for the margin spoils no warm start."""
+        return self._new_check()
 
     def check(self, settings: Settings) -> Verdict:
         return self.check_together([settings])[0]

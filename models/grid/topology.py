@@ -45,7 +45,8 @@ def energised(grid: Grid) -> Grid:
 
     What was left out or reassigned is named in the result's warnings.
     """
-    live_ac, live_dc = _live_buses(grid)
+    island = ac_islands(grid)  # An island lives or dies as a whole, so its number stays good.
+    live_ac, live_dc = _live_buses(grid, island)
     warnings = list(grid.warnings)
     if dead := [bus.id for bus in grid.buses if bus.id not in live_ac]:
         warnings.append(f"not energised and left out: bus {', '.join(map(str, dead))}")
@@ -69,7 +70,7 @@ def energised(grid: Grid) -> Grid:
         links=_between(grid.links, live_ac),
         warnings=tuple(warnings),
     )
-    return _with_dc_voltage_held(_with_references(live))
+    return _with_dc_voltage_held(_with_references(live, island))
 
 
 def _on(sources: Iterable[AnySource], buses: set[int]) -> tuple[AnySource, ...]:
@@ -91,9 +92,9 @@ def _components(ids: Sequence[int], lines: Iterable[AnyLine]) -> dict[int, int]:
     return dict(zip(ids, labels.tolist(), strict=True))
 
 
-def _live_buses(grid: Grid) -> tuple[set[int], set[int]]:
+def _live_buses(grid: Grid, island: dict[int, int]) -> tuple[set[int], set[int]]:
     """Units energise their island, which charges DC grids, which feed grid-forming converters."""
-    island, dc_grid = ac_islands(grid), dc_grids(grid)
+    dc_grid = dc_grids(grid)
     # An LCC makes no voltage of its own to commutate against.
     regulators = _on(grid.sources, set(island))
     regulated = {island[s.bus] for s in regulators if s.ac_control is AcControl.VOLTAGE}
@@ -120,9 +121,8 @@ def _live_buses(grid: Grid) -> tuple[set[int], set[int]]:
     )
 
 
-def _with_references(grid: Grid) -> Grid:
+def _with_references(grid: Grid, island: dict[int, int]) -> Grid:
     """Prefer a grid-forming converter, then a declared reference with a unit, then size."""
-    island = ac_islands(grid)
     declared = {bus.id for bus in grid.buses if bus.reference}
     forming = [c for c in grid.dc_terminals if c.dc_control is DcControl.GRID_FORMING]
     candidates: list[Source] = [

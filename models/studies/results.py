@@ -1,12 +1,14 @@
 """A solved state in engineering units: the one place where per unit becomes MW again."""
 
 from dataclasses import dataclass
-from math import degrees
+from math import degrees, inf
+from typing import Any
 
 import numpy as np
 
 from gridhelm.models.flow.newton import mismatch
 from gridhelm.models.flow.state import FlowState
+from gridhelm.models.grid.elements import Branch, DcLine
 from gridhelm.models.status import Status as Status
 
 
@@ -138,13 +140,14 @@ def flow_result(state: FlowState) -> FlowResult:
     stations = _stations(state, common[sources.stations])
     load, draw_mw = (state.settings.load * base).tolist(), (state.valves.draw * base).tolist()
     susceptance = (state.q / state.vm[sources.bus] ** 2)[sources.svcs].tolist()
+    angles = np.degrees(state.va).tolist()
     return FlowResult(
         status=Status.SOLVED,
         losses_mw=state.losses * base,
         max_mismatch_mva=mismatch(state) * base,
         buses=tuple(
-            BusResult(id=bus.id, vm_pu=vm, va_deg=degrees(va), load_mw=s.real, load_mvar=s.imag)
-            for bus, vm, va, s in zip(grid.buses, state.vm.tolist(), state.va, load, strict=True)
+            BusResult(id=bus.id, vm_pu=vm, va_deg=va, load_mw=s.real, load_mvar=s.imag)
+            for bus, vm, va, s in zip(grid.buses, state.vm.tolist(), angles, load, strict=True)
         ),
         generators=common[sources.units],
         converters=tuple(
@@ -238,31 +241,30 @@ def _branches(state: FlowState) -> tuple[BranchResult, ...]:
     ends = (state.branch_power.T * state.network.base_mva).tolist()
     return tuple(
         BranchResult(
-            **vars(_line(branch.name, branch.from_bus, branch.to_bus, branch.rating_mva, *power)),
-            q_from_mvar=power[0].imag,
-            q_to_mvar=power[1].imag,
+            **_line(branch, branch.rating_mva, at_from, at_to),
+            q_from_mvar=at_from.imag,
+            q_to_mvar=at_to.imag,
         )
-        for branch, power in zip(state.network.grid.branches, ends, strict=True)
+        for branch, (at_from, at_to) in zip(state.network.grid.branches, ends, strict=True)
     )
 
 
 def _dc_lines(state: FlowState) -> tuple[LineResult, ...]:
     ends = (state.dc_line_power.T * state.network.base_mva).tolist()
     return tuple(
-        _line(line.name, line.from_bus, line.to_bus, line.rating_mw, *power)
+        LineResult(**_line(line, line.rating_mw, *power))
         for line, power in zip(state.network.grid.dc_lines, ends, strict=True)
     )
 
 
-def _line(
-    name: str, from_bus: int, to_bus: int, rating: float, at_from: complex, at_to: complex
-) -> LineResult:
-    return LineResult(
-        name=name,
-        from_bus=from_bus,
-        to_bus=to_bus,
-        p_from_mw=at_from.real,
-        p_to_mw=at_to.real,
-        loss_mw=at_from.real + at_to.real,
-        loading=max(abs(at_from), abs(at_to)) / rating if 0 < rating < np.inf else None,
-    )
+def _line(line: Branch | DcLine, rating: float, at_from: complex, at_to: complex) -> dict[str, Any]:
+    """The fields of a `LineResult`."""
+    return {
+        "name": line.name,
+        "from_bus": line.from_bus,
+        "to_bus": line.to_bus,
+        "p_from_mw": at_from.real,
+        "p_to_mw": at_to.real,
+        "loss_mw": at_from.real + at_to.real,
+        "loading": max(abs(at_from), abs(at_to)) / rating if 0 < rating < inf else None,
+    }

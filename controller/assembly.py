@@ -22,6 +22,7 @@ from gridhelm.controller.workers.scan import Scanner
 from gridhelm.controller.workers.solver import Resolver, Worker
 from gridhelm.controller.workers.upkeep import Upkeep
 from gridhelm.lookup.answers import Answer
+from gridhelm.lookup.pool import WorkerPool
 from gridhelm.lookup.timetable import Shift
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
@@ -38,12 +39,14 @@ class Assembly:
         metrics: Metrics,
         speed: float,
         shifts: Callable[[], list[Shift]] = list,
+        solver_pool: WorkerPool | None = None,
     ) -> None:
         self.site, self._shifts = site, shifts
         self.upkeep = Upkeep(site, folder)
         self.core = Core(site, self.upkeep.library)
         self.store, self.handover = TelemetryStore(site), Handover(site)
-        self._worker, self.scanner = Worker(site), Scanner(site)
+        self._worker = Worker(site, pool=solver_pool)
+        self.scanner = Scanner(site, self._worker)
         self.resolver = Resolver(self._worker, metrics)
         self.lookahead = Lookahead(self.upkeep.library, self._worker, metrics, speed)
         self._nominal_inputs = np.array([point.nominal for point in site.inputs])

@@ -34,6 +34,7 @@ from gridhelm.controller.standby.election import beat_interval_s
 from gridhelm.controller.standby.role import Role
 from gridhelm.controller.telemetry.inlet import Inlet
 from gridhelm.controller.watchdog import Watchdog
+from gridhelm.lookup.pool import WorkerPool
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.site import Site
 
@@ -57,6 +58,7 @@ class Options:
     access: Access = field(default_factory=Access)
     watchdog: Watchdog = field(default_factory=Watchdog)
     switch: Switch | None = None
+    solver_pool: WorkerPool | None = None  # of one worker, started ahead; the service ends it
 
 
 @asynccontextmanager
@@ -94,7 +96,7 @@ class Service:
         assemble = partial(
             Assembly, folder=folder, metrics=metrics, speed=options.speed, shifts=plans.due
         )
-        parts = assemble(site)
+        parts = assemble(site, solver_pool=options.solver_pool)
 
         self._link = link = Link(
             options.broker,

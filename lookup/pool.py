@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing import parent_process
 from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import Any, ParamSpec, TypeVar
@@ -98,6 +98,26 @@ def give_way() -> None:
     """A task that lowers its worker's priority. It is here so that the worker imports no more."""
     if hasattr(os, "nice") and (niceness := os.nice(0)) < _NICENESS:
         os.nice(_NICENESS - niceness)
+
+
+def solver_ahead() -> WorkerPool:
+    """One worker, which imports the solver while its parent is busy with imports of its own."""
+    pool = worker_pool(1)
+    with suppress(OSError):  # The first real task meets the same error, and reports it.
+        pool.submit(_import_solver)
+    return pool
+
+
+def _import_solver() -> None:
+    import gridhelm.models.problems.site_dispatch  # noqa: F401
+
+
+def caught(task: Callable[..., _Result], *arguments: object) -> _Result | Exception:
+    """A task that returns another's error, which tells it apart from a failure of the worker."""
+    try:
+        return task(*arguments)
+    except Exception as error:
+        return error
 
 
 def _usable_cores() -> int:

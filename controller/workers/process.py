@@ -9,7 +9,7 @@ from typing import NoReturn, TypeVar
 import psutil
 import structlog
 
-from gridhelm.lookup.pool import worker_pool
+from gridhelm.lookup.pool import WorkerPool, worker_pool
 
 MOST_RESIDENT_MB = 1024.0
 MOST_GROWTH = 4.0  # times its size after the first task, where that is more
@@ -27,8 +27,10 @@ class SolverError(Exception):
 
 
 class Process:
-    def __init__(self, on_replaced: Callable[[], None] = lambda: None) -> None:
-        self._pool, self._on_replaced = worker_pool(1), on_replaced
+    def __init__(
+        self, on_replaced: Callable[[], None] = lambda: None, pool: WorkerPool | None = None
+    ) -> None:
+        self._pool, self._on_replaced = pool or worker_pool(1), on_replaced
         self._first_mb: float | None = None
 
     def close(self) -> None:

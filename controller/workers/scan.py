@@ -1,8 +1,13 @@
-"""The background scan of the latest decision, in a process that no re-solve ever waits for."""
+"""The background scan of the latest decision.
+
+A small grid's takes turns with the solver in its worker, since a process of its own would add a
+quarter to the daemon's memory. A larger grid's slices would hold up a re-solve, so it gets one.
+"""
 
 import asyncio
 import time
 from collections.abc import Iterator
+from math import inf
 from typing import Self
 
 import structlog
@@ -10,7 +15,8 @@ import structlog
 from gridhelm.controller.core.decision import Decision
 from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.controller.workers.process import Process, SolverError
-from gridhelm.controller.workers.survey import Bookmark, OutageEffect, Scan, survey
+from gridhelm.controller.workers.solver import Worker
+from gridhelm.controller.workers.survey import Bookmark, OutageEffect, Scan, Survey
 from gridhelm.lookup.pool import give_way
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
@@ -20,6 +26,8 @@ __all__ = ["OutageEffect", "Scan", "Scanner"]
 
 SCAN_EVERY_S = 5.0
 OUTAGE_BUDGET_S = 1.0
+SHARED_UP_TO_BUSES = 60
+SLICE_S = 0.03  # about one re-solve of such a grid
 TIMEOUT_S = 300.0  # On a busy machine, the scan gets little of the processor.
 
 log = structlog.get_logger()
@@ -28,8 +36,9 @@ log = structlog.get_logger()
 class Scanner:
     """`latest` is None before the first scan and after one that failed. It ends with `with`."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, solver: Worker) -> None:
         self.latest: Scan | None = None
+        self._solver = solver
         self._site, self._process, self._bookmark = site, Process(), Bookmark()
         self._subject: tuple[Variant, Floats, Floats, float] | None = None
         self._news = asyncio.Event()
@@ -70,13 +79,19 @@ class Scanner:
             yield Condition(AlarmName.WEAK_AFTER_OUTAGE, detail, effect.name)
 
     async def _scan(self, variant: Variant, inputs: Floats, setpoints: Floats, ts: float) -> None:
-        site, scan = self._site, None
-        task = (variant.apply(site), inputs, setpoints, ts, self._bookmark, OUTAGE_BUDGET_S)
+        site, subject = self._site, (inputs, setpoints, ts)
+        survey = Survey(variant.apply(site), *subject, self._bookmark, OUTAGE_BUDGET_S)
         try:
-            await self._process.run(TIMEOUT_S, give_way)
-            scan, self._bookmark = await self._process.run(TIMEOUT_S, survey, *task)
+            while survey.scan is None:
+                survey = await self._advanced(survey)
         except SolverError as error:
             log.warning("scan_failed", cause=str(error)[:300])
         self._process.replace_if_grown()
         if site is self._site:
-            self.latest = scan
+            self.latest, self._bookmark = survey.scan, survey.bookmark
+
+    async def _advanced(self, survey: Survey) -> Survey:
+        if len(self._site.grid.buses) <= SHARED_UP_TO_BUSES:
+            return await self._solver.run_aside(survey.advanced, SLICE_S)
+        await self._process.run(TIMEOUT_S, give_way)
+        return await self._process.run(TIMEOUT_S, survey.advanced, inf)

@@ -16,6 +16,7 @@ from gridhelm.controller.workers.process import Process, SolverError
 from gridhelm.lookup.ahead import row_unless_served
 from gridhelm.lookup.answers import Answer, advised
 from gridhelm.lookup.build import RowSolver
+from gridhelm.lookup.pool import WorkerPool, caught
 from gridhelm.lookup.rows import CACHED_SITES, Row, solve_row
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.site import Site
@@ -30,6 +31,7 @@ ADVICE_TIMEOUTS = 4  # The advice after a failed solve gets this many of a solve
 FIRST_RETRY_S, LAST_RETRY_S = 0.2, 10.0
 
 _Row = TypeVar("_Row", bound=Row | None)
+_Result = TypeVar("_Result")
 
 log = structlog.get_logger()
 
@@ -40,10 +42,12 @@ class Worker:
     Those who build rows ahead queue among themselves first, so an answer waits for one row at most.
     """
 
-    def __init__(self, site: Site, *, solve: RowSolver = solve_row) -> None:
+    def __init__(
+        self, site: Site, *, solve: RowSolver = solve_row, pool: WorkerPool | None = None
+    ) -> None:
         self.site, self._solve = site, solve
         self._compiled: deque[int] = deque(maxlen=CACHED_SITES)  # as the process keeps them
-        self._process = Process(on_replaced=self._compiled.clear)
+        self._process = Process(on_replaced=self._compiled.clear, pool=pool)
         self._turn, self._builders_turn = asyncio.Lock(), asyncio.Lock()
         self._timeout_s = WARM_TIMEOUT_S
 
@@ -85,6 +89,14 @@ class Worker:
         """None if one of these targets is secure. The checks, too, stay off the event loop."""
         async with self._builders_turn, self._turn:
             return await self._row(row_unless_served, site, inputs, targets)
+
+    async def run_aside(self, task: Callable[..., _Result], *arguments: object) -> _Result:
+        """A short task that is no solve. If it raises, the process and its problems are kept."""
+        async with self._builders_turn, self._turn:
+            result = await self._process.run(self._timeout_s, caught, task, *arguments)
+        if isinstance(result, Exception):
+            raise SolverError(f"the task failed: {result!r}")
+        return result
 
     async def _row(self, task: Callable[..., _Row], site: Site, *arguments: object) -> _Row:
         problem, started_s = hash(replace(site, axes=())), time.monotonic()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from math import inf
 from time import process_time
+from typing import Self
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.flow.continuation import trace
@@ -67,51 +68,101 @@ class Bookmark:
     suspects: tuple[str, ...] = ()
 
 
-def survey(
-    site: Site, inputs: Floats, setpoints: Floats, ts: float, bookmark: Bookmark, budget_s: float
-) -> tuple[Scan, Bookmark]:
-    """The listed outages and the suspects, then others for `budget_s` of CPU, and at least one."""
-    model = SiteModel(site)
-    network, settings = model.network, model.settings(inputs, setpoints)
+class Survey:
+    """The listed outages and the suspects, then others for `budget_s` of CPU, and at least one.
+
+    It travels to a worker and back for each slice, so it holds results and no solver.
+    `scan` is None until it is done, and `bookmark` is then the next survey's.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        inputs: Floats,
+        setpoints: Floats,
+        ts: float,
+        bookmark: Bookmark,
+        budget_s: float,
+    ) -> None:
+        self.scan: Scan | None = None
+        self.bookmark = bookmark
+        self._site, self._case, self._ts, self._left_s = site, (inputs, setpoints), ts, budget_s
+        self._intact: Scan | None = None
+        self._effects: dict[str, OutageEffect] = {}
+
+    def advanced(self, slice_s: float) -> Self:
+        """Go on until `slice_s` of CPU is used. The PV curve and each outage are never cut."""
+        until_s, model = process_time() + slice_s, SiteModel(self._site)
+        network, settings = model.network, model.settings(*self._case)
+        if self._intact is None:
+            self._intact = _margins(self._site, network, settings, self._ts)
+            if self._intact.collapse_margin is None:
+                self.scan = self._intact
+            return self
+        names = [item.name for kind in SWITCHABLE for item in getattr(network.grid, kind)]
+        most_margin = self._intact.collapse_margin or 0.0
+        trials = _Trials(self._site, network, settings, most_margin, self._effects)
+        for name in (*self._site.outages, *self.bookmark.suspects):
+            if name in names and trials.lose(name) and process_time() >= until_s:
+                return self
+        last_s = process_time()
+        while not self._effects.keys() >= set(names):
+            position = self.bookmark.position % len(names)
+            self.bookmark = replace(self.bookmark, position=position + 1)
+            if trials.lose(names[position]):
+                now_s = process_time()
+                self._left_s, last_s = self._left_s - (now_s - last_s), now_s
+                if self._left_s <= 0:
+                    break
+                if now_s >= until_s:
+                    return self
+        self._conclude(self._intact, len(set(names)))
+        return self
+
+    def _conclude(self, intact: Scan, outages_total: int) -> None:
+        effects = self._effects
+        ranked = sorted(effects.values(), key=_severity, reverse=True)
+        self.scan = replace(
+            intact,
+            worst_outage=ranked[0] if ranked else None,
+            listed_outages=tuple(effects[name] for name in self._site.outages if name in effects),
+            outages_checked=len(effects),
+            outages_total=outages_total,
+        )
+        suspects = tuple(effect.name for effect in ranked[: _RUNNERS_UP + 1])
+        self.bookmark = replace(self.bookmark, suspects=suspects)
+
+
+def _margins(site: Site, network: Network, settings: Settings, ts: float) -> Scan:
+    """Of the intact grid."""
     state = StableFlow(network).solve(settings)
     if state is None:
-        return Scan(ts=ts), bookmark
+        return Scan(ts=ts)
     curve = trace(state, QLimits.ALL, ratings_under_stress=site.ratings_under_stress)
-    collapse_margin = float(curve.margins.max())
-    names = [item.name for kind in SWITCHABLE for item in getattr(network.grid, kind)]
-    trials = _Trials(site, network, settings, collapse_margin)
-    for name in (*site.outages, *bookmark.suspects):
-        if name in names:
-            trials.lose(name)
-    position, until_s = bookmark.position, process_time() + budget_s
-    for _ in names:
-        name, position = names[position % len(names)], position % len(names) + 1
-        if trials.lose(name) and process_time() >= until_s:
-            break
-    effects = trials.effects
-    ranked = sorted(effects.values(), key=_severity, reverse=True)
     weakest, count = int(curve.sensitivity.argmax()), len(curve.margins)
     shown = [*range(0, count - 1, count // _MOST_CURVE_POINTS + 1), count - 1]
-    scan = Scan(
+    return Scan(
         ts=ts,
         secure_margin=None if curve.secure_margin is None else float(curve.secure_margin),
         secure_limited_by=curve.breach.name if curve.breach else "",
-        collapse_margin=collapse_margin,
+        collapse_margin=float(curve.margins.max()),
         collapse_kind=curve.ending,
         weakest_bus=network.grid.buses[weakest].id,
         curve_margins=tuple(curve.margins[shown].tolist()),
         curve_vm_pu=tuple(curve.vm[shown, weakest].tolist()),
-        worst_outage=ranked[0] if ranked else None,
-        listed_outages=tuple(effects[name] for name in site.outages if name in effects),
-        outages_checked=len(effects),
-        outages_total=len(set(names)),
     )
-    return scan, Bookmark(position, tuple(effect.name for effect in ranked[: _RUNNERS_UP + 1]))
 
 
 class _Trials:
-    def __init__(self, site: Site, intact: Network, settings: Settings, most_margin: float) -> None:
-        self.effects: dict[str, OutageEffect] = {}
+    def __init__(
+        self,
+        site: Site,
+        intact: Network,
+        settings: Settings,
+        most_margin: float,
+        effects: dict[str, OutageEffect],
+    ) -> None:
+        self.effects = effects
         self._site = replace(site, secure_after_outages=False)
         self._intact, self._settings, self._most_margin = intact, settings, most_margin
 

@@ -91,27 +91,32 @@ def run(
     hung_up: list[object] = []
     signal.signal(signal.SIGHUP, lambda number, _: hung_up.append(number))
 
-    import asyncio
-
-    from gridhelm.controller.journal import Retention
-    from gridhelm.controller.logs import configure_logging
-    from gridhelm.controller.service import Options
     from gridhelm.controller.watchdog import Watchdog
+    from gridhelm.lookup.pool import solver_ahead
 
-    retention = Retention(max_age_s=journal_days * 86400, max_bytes=journal_mb * 10**6)
-    options = Options(
-        broker=broker,
-        state=state,
-        plan=plan_file,
-        http_port=http_port,
-        shadow=shadow,
-        speed=speed,
-        retention=retention,
-        access=access,
-        watchdog=Watchdog.from_environment(),
-    )
-    configure_logging(log_level)
-    asyncio.run(_until_signalled(site, options, hung_up))
+    watchdog = Watchdog.from_environment()  # before any worker can inherit its variables
+    with solver_ahead() as solver_pool:
+        import asyncio
+
+        from gridhelm.controller.journal import Retention
+        from gridhelm.controller.logs import configure_logging
+        from gridhelm.controller.service import Options
+
+        retention = Retention(max_age_s=journal_days * 86400, max_bytes=journal_mb * 10**6)
+        options = Options(
+            broker=broker,
+            state=state,
+            plan=plan_file,
+            http_port=http_port,
+            shadow=shadow,
+            speed=speed,
+            retention=retention,
+            access=access,
+            watchdog=watchdog,
+            solver_pool=solver_pool,
+        )
+        configure_logging(log_level)
+        asyncio.run(_until_signalled(site, options, hung_up))
 
 
 def _leave(*_: object) -> None:

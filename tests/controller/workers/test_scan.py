@@ -1,11 +1,14 @@
 import asyncio
+import os
+import pickle
 from dataclasses import replace
 
 import pytest
 
 from gridhelm.controller.core.decision import Decision, Lookup, Mode
 from gridhelm.controller.workers.scan import Scanner
-from gridhelm.controller.workers.survey import Bookmark, survey
+from gridhelm.controller.workers.solver import SolverError, Worker
+from gridhelm.controller.workers.survey import Bookmark, Survey
 from gridhelm.lookup.rows import solve_row
 from gridhelm.models.flow.continuation import trace
 from gridhelm.models.flow.newton import QLimits
@@ -25,9 +28,16 @@ def case():
     return site, inputs, solve_row(site, inputs).setpoints
 
 
+def surveyed(case, bookmark, budget_s, slice_s=1e9):
+    survey = Survey(*case, 0.0, bookmark, budget_s)
+    while survey.scan is None:
+        survey = pickle.loads(pickle.dumps(survey.advanced(slice_s)))
+    return survey.scan, survey.bookmark
+
+
 @pytest.fixture(scope="module")
 def whole(case):
-    return survey(*case, 0.0, Bookmark(), 1e9)[0]
+    return surveyed(case, Bookmark(), 1e9)[0]
 
 
 def test_the_margins_are_those_that_plain_power_flows_find(case, whole):
@@ -62,13 +72,28 @@ def test_short_scans_go_round_to_the_same_worst_outage(case, whole, monkeypatch)
     monkeypatch.setattr("gridhelm.controller.workers.survey.process_time", lambda: next(clock))
     bookmark = Bookmark()
     for _ in range(whole.outages_total // 15 + 1):
-        scan, bookmark = survey(*case, 0.0, bookmark, 15)
+        scan, bookmark = surveyed(case, bookmark, 15, slice_s=4)
         assert scan.outages_checked < whole.outages_checked == whole.outages_total
     assert scan.worst_outage == whole.worst_outage
 
 
-@pytest.mark.parametrize("required", [False, True])
-def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(case, whole, required, monkeypatch):
+def test_a_failed_slice_leaves_the_solver_its_process(case):
+    async def process_ids(worker):
+        before = await worker.run_aside(os.getpid)
+        with pytest.raises(SolverError, match="ValueError"):
+            await worker.run_aside(int, "no number")
+        return before, await worker.run_aside(os.getpid)
+
+    with Worker(case[0]) as worker:
+        before, after = asyncio.run(process_ids(worker))
+    assert before == after != os.getpid()
+
+
+@pytest.mark.parametrize(("required", "shared_up_to"), [(False, 0), (True, 60)])
+def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(
+    case, whole, required, shared_up_to, monkeypatch
+):
+    monkeypatch.setattr("gridhelm.controller.workers.scan.SHARED_UP_TO_BUSES", shared_up_to)
     monkeypatch.setattr("gridhelm.controller.workers.scan.OUTAGE_BUDGET_S", 0.0)
     site, inputs, setpoints = case
     name = whole.worst_outage.name
@@ -88,7 +113,8 @@ def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(case, whole, required, 
         await asyncio.to_thread(wait_until, lambda: scanner.latest)
         task.cancel()
 
-    with Scanner(replace(site, outages=(name,), secure_after_outages=required)) as scanner:
+    listing = replace(site, outages=(name,), secure_after_outages=required)
+    with Worker(listing) as worker, Scanner(listing, worker) as scanner:
         asyncio.run(scanned(scanner))
         assert [condition.subject for condition in scanner.conditions()] == [name] * required
         collapse = replace(whole.worst_outage, stable=False, breaches=())

@@ -1,14 +1,13 @@
-"""`python -m benchmarks [NAME...]` runs benchmarks and prints each ratio."""
+"""`python -m benchmarks [NAME...]` prints each ratio: of the quick ones, or by name, or `all`."""
 
 import sys
 from importlib import import_module
 
 from gridhelm.cli.output import print_table
 
-NAMES = (
-    "decisions",
-    "journal",
-    "daemon",
+QUICK = ("decisions", "flows", "latency", "start", "building", "daemon", "journal", "dispatch")
+LONG = (
+    "large",
     "console",
     "replay",
     "scenarios",
@@ -19,12 +18,14 @@ NAMES = (
     "robust",
     "stochastic",
 )
+NAMES = QUICK + LONG
 
 
 def main(names: list[str]) -> None:
-    if unknown := set(names) - set(NAMES):
-        sys.exit(f"No benchmark is called {', '.join(unknown)}. Choose from: {', '.join(NAMES)}")
-    for name in names or NAMES:
+    if unknown := set(names) - {*NAMES, "all"}:
+        choices = ", ".join([*NAMES, "all"])
+        sys.exit(f"No benchmark is called {', '.join(unknown)}. Choose from: {choices}")
+    for name in NAMES if "all" in names else names or QUICK:
         module = import_module(f"benchmarks.{name}")
         rows = [
             (

@@ -13,8 +13,9 @@ from urllib.parse import urlsplit
 
 import numpy as np
 
-from benchmarks.daemon import MAIN, METERS, telemetry, unix_s
+from benchmarks.daemon import MAIN, METERS, unix_s
 from benchmarks.measuring import Figure
+from benchmarks.rig import telemetry
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import load_site
 from tests.support.brokers import Listener, Mosquitto, wait_until

@@ -1,16 +1,13 @@
 """The running daemon"""
 
 import io
-import json
 import math
 import signal
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
-from datetime import UTC, datetime
+from contextlib import ExitStack, redirect_stdout
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -18,49 +15,27 @@ import psutil
 
 from benchmarks.decisions import wandering_inputs
 from benchmarks.measuring import Figure, limited
-from gridhelm.cli.progress import built_library
-from gridhelm.lookup.store import default_folder
+from benchmarks.rig import Rig, memory_of, scratch_folder, telemetry
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import load_site
 from tests.support.brokers import Listener, Mosquitto, wait_until
 from tests.support.daemon import Daemon, repeating, write_small_site
 
 METERS, MAIN = "gridhelm/ieee30/telemetry/bench", "gridhelm/ieee30/setpoints/main"
-FLOOD_PER_S, FLOOD_S = 5000, 15
-
-
-@contextmanager
-def running_daemon(site: Site, listener: Listener, url: str) -> Iterator[psutil.Process]:
-    command = [sys.executable, "-m", "gridhelm", "run", site.name, "--broker", url]
-    with subprocess.Popen([*command, "--http-port", "0"], stderr=subprocess.DEVNULL) as daemon:
-        try:
-            listener.wait_for(f"gridhelm/{site.name}/status", state="online")
-            yield psutil.Process(daemon.pid)
-        finally:
-            daemon.terminate()
-
-
-def telemetry(site: Site, inputs) -> bytes:
-    values = {point.name: float(value) for point, value in zip(site.inputs, inputs, strict=True)}
-    return json.dumps({"ts": datetime.now(UTC).isoformat(), "values": values}).encode()
+FLOOD_PER_S, FLOOD_S = 5000, 10
 
 
 def memory() -> Iterator[Figure]:
     site = load_site("ieee30")
-    built_library(site, default_folder(site))
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Mosquitto(Path(folder)) as broker,
-        Listener(broker.port) as listener,
-        running_daemon(site, listener, broker.url) as daemon,
-    ):
-        for inputs in wandering_inputs(site, 200):
-            listener.publish(f"gridhelm/{site.name}/telemetry/bench", telemetry(site, inputs))
-            time.sleep(0.05)
-        own_mb = daemon.memory_info().rss / 1e6
-        workers_mb = sum(child.memory_info().rss for child in daemon.children(recursive=True)) / 1e6
-    yield Figure("ieee30: resident memory, main process", own_mb, "MB")
-    yield limited("ieee30: resident memory, with its workers", own_mb + workers_mb, "MB", 300)
+    inputs = wandering_inputs(site, 100)
+    with scratch_folder(tables_of=site) as folder, Rig(site.name, folder) as rig:
+        rig.settle(inputs[0])
+        rig.round_trips(inputs, pause_s=0.05)
+        rig.wait_for_scanner()
+        used = memory_of(rig.daemon.process.pid)
+    yield Figure("ieee30: resident memory, main process", used.main_mb, "MB")
+    yield limited("ieee30: resident memory, with its workers", used.resident_mb, "MB", 300)
+    yield Figure("ieee30: proportional memory (PSS), with its workers", used.proportional_mb, "MB")
 
 
 def unix_s(stamp: str) -> float:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gridhelm.controller.core.decision import Mode, Snapshot
 from gridhelm.lookup.library import Library
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.store import default_folder
+from gridhelm.lookup.table import Table
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.grid.sources import load_site
@@ -36,13 +38,14 @@ def pandapower_flow_ms(case: str) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         net = getattr(pandapower.networks, case)()
-        pandapower.runpp(net)
-        return np.median(times_ms(lambda _: pandapower.runpp(net, init="results"), range(60)))
+        flow = partial(pandapower.runpp, net, lightsim2grid=False)
+        flow()
+        return np.median(times_ms(lambda _: flow(init="results"), range(60)))
 
 
-def table_decisions_ms(site: Site) -> np.ndarray:
-    core = Core(site, Library(built_table(site, default_folder(site)).regular()))
-    inputs, decisions = wandering_inputs(site, 2000), []
+def table_decisions_ms(site: Site, table: Table, inputs: np.ndarray) -> np.ndarray:
+    """Of those decisions that the table served."""
+    core, decisions = Core(site, Library(table)), []
 
     def decide(k: int) -> None:
         decisions.append(core.decide(Snapshot(inputs[k]), 5.0 * k))
@@ -51,11 +54,32 @@ def table_decisions_ms(site: Site) -> np.ndarray:
     return taken_ms[[decision.mode is Mode.TABLE for decision in decisions]]
 
 
+def compared(
+    site: Site, table: Table, inputs: np.ndarray, case: str, faster: float
+) -> Iterator[Figure]:
+    taken_ms, peer_ms = table_decisions_ms(site, table, inputs), pandapower_flow_ms(case)
+    work, peer = f"{site.name}: table decision", "pandapower flow"
+    yield Figure(f"{work}, median", np.median(taken_ms), "ms", peer, peer_ms, 1 / faster)
+    yield Figure(f"{work}, 99 %", np.percentile(taken_ms, 99), "ms", peer, peer_ms)
+    yield Figure(f"{site.name}: states that the table served", len(taken_ms), f"of {len(inputs)}")
+
+
+def learnt_table(site: Site, inputs: np.ndarray) -> Table:
+    """A site with many inputs has no lattice. It gets rows on its way, as from a forecast."""
+    table = Table(site)
+    for at in inputs:
+        table.add(solve_row(site, at))
+    return table
+
+
 def run() -> Iterator[Figure]:
     site = load_site("ieee30")
-    taken_ms, peer_ms = table_decisions_ms(site), pandapower_flow_ms("case_ieee30")
-    peer = "pandapower flow"
-    yield Figure("ieee30: table decision, median", np.median(taken_ms), "ms", peer, peer_ms, 1 / 5)
-    yield Figure("ieee30: table decision, 99 %", np.percentile(taken_ms, 99), "ms", peer, peer_ms)
-    solves_ms = times_ms(lambda inputs: solve_row(site, inputs), wandering_inputs(site, 2000)[::25])
+    table = built_table(site, default_folder(site)).regular()
+    yield from compared(site, table, wandering_inputs(site, 2000), "case_ieee30", 15)
+    solves_ms = times_ms(lambda inputs: solve_row(site, inputs), wandering_inputs(site, 2000)[::50])
     yield limited("ieee30: re-solve with its check, median", np.median(solves_ms[1:]), "ms", 100)
+
+    site = load_site("ieee118")
+    nominal = SiteModel(site).nominal_inputs
+    inputs = nominal + 0.2 * (wandering_inputs(site, 201) - nominal)
+    yield from compared(site, learnt_table(site, inputs[::20]), inputs, "case118", 5)

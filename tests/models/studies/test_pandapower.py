@@ -47,7 +47,7 @@ def net():
 
 
 def solved_alike(net, **devices):
-    pp.runpp(net, numba=False, tolerance_mva=1e-7, max_iteration=50)
+    pp.runpp(net, numba=False, lightsim2grid=False, tolerance_mva=1e-7, max_iteration=50)
     result = power_flow(replace(RING, **devices))
     assert [bus.vm_pu for bus in result.buses] == pytest.approx(list(net.res_bus.vm_pu), abs=1e-6)
     assert [bus.va_deg for bus in result.buses] == pytest.approx(

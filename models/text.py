@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
@@ -24,15 +25,28 @@ _SAMPLE_BYTES = 4096
 _BLOCK_BYTES = 65_536
 
 
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    """`guessed` is the code page that was assumed, if the file is not Unicode."""
+
+    text: str
+    guessed: str | None = None
+
+
 def read_text(path: Path | str, *, max_bytes: int = 100 * MEGABYTE) -> str:
     """The file's text with "\\n" line ends, or an `InputError` that says why there is none."""
-    text = _decoded(_read_bytes(Path(path), max_bytes), path).removesuffix(_DOS_END_OF_FILE)
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return read_decoded(path, max_bytes=max_bytes).text
+
+
+def read_decoded(path: Path | str, *, max_bytes: int) -> Decoded:
+    """As `read_text`, for a caller to whom a guess at the encoding matters."""
+    decoded = _decoded(_read_bytes(Path(path), max_bytes), path)
+    text = decoded.text.removesuffix(_DOS_END_OF_FILE).replace("\r\n", "\n").replace("\r", "\n")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         cause = f"this is not a text file: line {line} has the control character {control[0]!r}"
         raise InputError.at(path, cause)
-    return text
+    return Decoded(text, decoded.guessed)
 
 
 def encoding_of(file: IO[bytes]) -> str:
@@ -74,16 +88,17 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
     return data
 
 
-def _decoded(data: bytes, path: Path | str) -> str:
+def _decoded(data: bytes, path: Path | str) -> Decoded:
     declared = _declared(data)
     try:
-        return data.decode(declared or "utf-8")
+        return Decoded(data.decode(declared or "utf-8"))
     except UnicodeDecodeError:
         if declared:
             raise InputError.at(path, f"the text is damaged: it is not valid {declared}") from None
     if b"\0" in data:
         raise InputError.at(path, "this is not a text file")
-    return data.decode(_legacy(data))
+    guess = _legacy(data)
+    return Decoded(data.decode(guess), guess)
 
 
 def _unmarked(data: bytes) -> str | None:

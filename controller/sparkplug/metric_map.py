@@ -9,11 +9,9 @@ from pydantic import AfterValidator, Field
 
 from gridhelm.controller.mqtt.gatekeeper import PARTICIPATION
 from gridhelm.controller.mqtt.messages import STANDBY_VDC
-from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_file.document import Document, suggestion
 from gridhelm.models.grid.site_file.schema import Number, Seconds, SecondsOrZero, Table
-from gridhelm.models.text import encoding_of
 
 MAX_NODES = 256
 
@@ -93,7 +91,6 @@ class MetricMap:
 
 def read_map(site: Site, path: Path) -> MetricMap:
     document = Document(path)
-    _refuse_code_page(path)
     file = document.read(MapFile)
     for section, entries in (("points", file.points), ("channels", file.channels)):
         known = _names(site, writable=section == "channels")
@@ -109,14 +106,6 @@ def read_map(site: Site, path: Path) -> MetricMap:
         document.refuse(("group",), "STATE is the topic of host applications")
     document.raise_problems()
     return MetricMap(site, file)
-
-
-def _refuse_code_page(path: Path) -> None:
-    """Names must match a node's exactly, so a guess at their encoding will not do."""
-    if path.is_file():  # A pipe cannot be read twice.
-        with path.open("rb") as file:
-            if not encoding_of(file).startswith("utf"):
-                raise InputError.at(path, "is not Unicode text; save it as UTF-8")
 
 
 def _shared_metrics(channels: dict[str, Entry]) -> Iterator[tuple[str, str]]:

@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 import unicodedata
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from difflib import get_close_matches
@@ -15,7 +16,7 @@ from pydantic_core import ErrorDetails
 
 from gridhelm.models.errors import InputError, Problem
 from gridhelm.models.grid.site_file.schema import FORMAT, Table
-from gridhelm.models.text import MEGABYTE, read_text
+from gridhelm.models.text import MEGABYTE, read_decoded
 
 Key = tuple[str, ...]
 Schema = TypeVar("Schema", bound=Table)
@@ -46,9 +47,11 @@ class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.problems: dict[Key, Problem] = {}
-        text = read_text(path, max_bytes=MAX_BYTES)
-        self._data = _parsed(text, path)
-        self._lines = dict(_key_lines(text))
+        decoded = read_decoded(path, max_bytes=MAX_BYTES)
+        self._data = _parsed(decoded.text, path)
+        self._lines = dict(_key_lines(decoded.text))
+        if decoded.guessed:
+            self._refuse_guesses(decoded.text, decoded.guessed)
 
     def read(self, schema: type[Schema]) -> Schema:
         """The file without its faulty keys, each of which is noted as a problem."""
@@ -78,6 +81,19 @@ class Document:
     def raise_problems(self) -> None:
         if self.problems:
             raise InputError(self.problems.values())
+
+    def _refuse_guesses(self, text: str, code_page: str) -> None:
+        """Names must match those in messages and other files, so only comments may be guessed."""
+        # An escape such as \u00fc means the same in every code page.
+        plain = re.sub(r"\\(.)", lambda match: "u" if match[1] in "uU" else match[0], text)
+        for key, word in _words(_parsed(plain, self.path)):
+            if not word.isascii():
+                self.refuse(
+                    key,
+                    f"the file is not Unicode, so {word[:60]!r} is only a guess ({code_page}); "
+                    "save it as UTF-8",
+                )
+        self.raise_problems()
 
     def _set_aside(self, details: ErrorDetails, schema: type[Table]) -> None:
         key = tuple(part for part in details["loc"] if isinstance(part, str))
@@ -127,6 +143,19 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
             if pasted := _PASTED.search(text.split("\n")[int(line[1]) - 1]):
                 cause += f"; the line has a {unicodedata.name(pasted[0]).lower()}"
         raise InputError.at(place, cause) from None
+
+
+def _words(data: dict[str, Any]) -> Iterator[tuple[Key, str]]:
+    """Every key and every text value, with its place."""
+    waiting: deque[tuple[Key, object]] = deque([((), data)])
+    while waiting:
+        key, value = waiting.popleft()
+        if isinstance(value, str):
+            yield key, value
+        elif isinstance(value, list):
+            waiting.extend((key, item) for item in value)
+        elif isinstance(value, dict):
+            waiting.extend(((*key, name), v) for name, item in value.items() for v in (name, item))
 
 
 def _key_lines(text: str) -> Iterator[tuple[Key, int]]:

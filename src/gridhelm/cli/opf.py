@@ -14,7 +14,7 @@ from gridhelm.cli.result_tables import print_flow, print_limits_to_give
 if TYPE_CHECKING:
     from gridhelm.models.studies.opf import OpfResult
 
-_UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW, with priced losses and moves"}
+_UNITS = {"cost": "per hour", "losses": "MW", "curtailment": "MW"}
 
 
 @click.command()
@@ -78,9 +78,9 @@ def _print_opf(result: OpfResult) -> None:
         click.echo(f"largest margin: {result.margin:.4f}, in {result.solve_seconds:.2f} s")
         return
     with_margin = f" at a margin of {result.margin:g}" if result.margin else ""
-    click.echo(
-        f"{result.minimised}{with_margin}: {result.objective:z.3f} {_UNITS[result.minimised]}"
-    )
+    extras = ", plus priced losses and moves" if result.minimised == "curtailment" else ""
+    value = f"{result.objective:z.3f} {_UNITS[result.minimised]}"
+    click.echo(f"{result.minimised}{with_margin}{extras}: {value}")
     if result.lower_bound is not None:
         gap = "" if result.gap is None else f" (gap {100 * result.gap:.2f} %)"
         click.echo(f"lower bound: {result.lower_bound:z.3f}{gap}")

@@ -114,6 +114,12 @@ def simulate(
     runs.run_until_signalled(play())
     if not live.has_connected and not register_map:
         click.echo(f"error: the broker at {broker} was never reached", err=True)
+    elif not register_map and not any(live.messages.values()):
+        click.echo(
+            "warning: no setpoints came, so the plant stayed under local control: "
+            "is `gridhelm run` online for this site, and not a shadow?",
+            err=True,
+        )
     runs.report_and_exit(
         live.plant.summary, as_json=as_json, messages=live.messages, failed=not live.has_connected
     )

@@ -26,11 +26,6 @@ class ForecastErrors:
         farms = self.farm_correlation * np.outer(deviation_mw, deviation_mw)
         return np.kron(self._period_correlation(periods, period_h), farms).astype(float)
 
-    def factor_mw(self, periods: int = 1, period_h: float = 1.0) -> Floats:
-        """L with L L' the covariance, even a singular one. No period depends on a later one."""
-        farms = (self.deviation * self.ratings_mw)[:, None] * _root(self.farm_correlation)
-        return np.kron(self._period_factor(periods, period_h), farms).astype(float)
-
     def scores(self, rng: np.random.Generator, count: int, periods: int, period_h: float) -> Floats:
         """Standard normal draws with these correlations, by draw, period and farm."""
         white = rng.standard_normal((count, periods, len(self.farms)))

@@ -91,12 +91,11 @@ def test_wind_that_cannot_vary_gives_few_scenarios(yuan):
 
 
 @pytest.mark.parametrize("correlation", [0, 0.7, 1])
-def test_the_covariance_and_its_factor(yuan, correlation):
+def test_the_covariance(yuan, correlation):
     errors = site_errors(planned(yuan, farm_correlation=correlation, hour_correlation=correlation))
-    covariance, factor = errors.covariance_mw2(3, 0.5), errors.factor_mw(3, 0.5)
+    covariance = errors.covariance_mw2(3, 0.5)
     assert covariance[0, 0] == pytest.approx(36)
     assert covariance[0, 5] == pytest.approx(6 * 10.8 * correlation**2)
-    assert factor @ factor.T == pytest.approx(covariance)
 
 
 def test_draws_around_a_forecast(yuan):

@@ -22,7 +22,7 @@ from tests.support.brokers import Listener, Mosquitto, wait_until
 from tests.support.daemon import Daemon, repeating, write_small_site
 
 METERS, MAIN = "gridhelm/ieee30/telemetry/bench", "gridhelm/ieee30/setpoints/main"
-FLOOD_PER_S, FLOOD_S = 5000, 10
+FLOOD_PER_S, FLOOD_S = 5000, 15
 
 
 def memory() -> Iterator[Figure]:

@@ -8,7 +8,7 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, wait
+from concurrent.futures import Executor, ProcessPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from statistics import median
@@ -20,6 +20,7 @@ import psutil
 from gridhelm.cli.progress import built_library
 from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.lookup.answers import answer
+from gridhelm.lookup.pool import worker_pool
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.flow.site_check import SiteCheck
 from gridhelm.models.grid.site import Quantity, Site
@@ -128,7 +129,7 @@ class Referee:
         return model, SiteCheck(model, tolerance=noise_tolerance(self._site, 0.0))
 
 
-def soak(site: Site, library, count: int, seed: int) -> Tally:
+def soak(site: Site, library, solver: Executor, count: int, seed: int) -> Tally:
     plant = Plant(site, site.plant.noise, seed=seed)
     loop, referee, tally = Loopback(plant, library), Referee(site), Tally()
     loop.period_s = min(loop.period_s, PERIOD_S)
@@ -137,8 +138,12 @@ def soak(site: Site, library, count: int, seed: int) -> Tally:
         counts["decisions"] += 1
         try:
             cycle = loop.decide(next(turns))
-            if loop.solves * DECISIONS_PER_SOLVE <= k:
-                loop.solve(cycle.decision)
+            wanted = cycle.decision.solve_for
+            if wanted is not None and counts["solves"] * DECISIONS_PER_SOLVE <= k:
+                loop.core.accept(
+                    solver.submit(answer, site, cycle.decision.variant, wanted).result()
+                )
+                counts["solves"] += 1
         except Exception:
             tally.fail("crashes", traceback.format_exc())
             turns = _turns(loop, tally, seed + k)
@@ -155,7 +160,7 @@ def soak(site: Site, library, count: int, seed: int) -> Tally:
                 _done.value += 100
             if _stop.is_set():
                 break
-    counts["solves"], counts["CPU-seconds"] = loop.solves, round(time.process_time())
+    counts["CPU-seconds"] = round(time.process_time())
     return tally
 
 
@@ -183,9 +188,9 @@ def _share_count(done, stop) -> None:
 
 def _work(source: str, count: int, seed: int) -> Tally:
     site = load_site(source)
-    for name in (None, *site.outages):  # The first solves import and compile, which is no leak.
-        answer(site, Variant(frozenset([name] if name else [])), SiteModel(site).nominal_inputs)
-    return soak(site, built_library(site, default_folder(site)), count, seed)
+    # As in the daemon, solves run in a worker, whose caches of compiled problems are its own.
+    with worker_pool(1) as solver:
+        return soak(site, built_library(site, default_folder(site)), solver, count, seed)
 
 
 def _report(tallies: list[Tally]) -> bool:

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -93,7 +94,8 @@ class Worker:
     async def run_aside(self, task: Callable[..., _Result], *arguments: object) -> _Result:
         """A short task that is no solve. If it raises, the process and its problems are kept."""
         async with self._builders_turn, self._turn:
-            result = await self._process.run(self._timeout_s, caught, task, *arguments)
+            guarded = partial(caught, task, *arguments)
+            result: _Result | Exception = await self._process.run(self._timeout_s, guarded)
         if isinstance(result, Exception):
             raise SolverError(f"the task failed: {result!r}")
         return result

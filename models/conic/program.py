@@ -21,6 +21,7 @@ from gridhelm.models.arrays import Floats
 from gridhelm.models.conic.form import ConicForm, dual_bound, run_clarabel
 from gridhelm.models.conic.parts import Limit, Problem, joined
 from gridhelm.models.conic.relations import Relation, Rows
+from gridhelm.models.conic.vectors import VectorMap, Vectors, vector_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,27 +68,14 @@ class Program:
         # The last inequality is never imposed: its rows are taken out and serve as the map.
         objective = cp.Minimize(problem.objective / problem.price)
         self._problem = cp.Problem(objective, [*convex, cp.NonNeg(watched)])
-        self.refresh()
+        self._vector_map: VectorMap | None = None
+        self._compile()
 
     def refresh(self) -> None:
-        # The backend that cvxpy picks for many parameters fails on empty expressions.
-        data, self._chain, self._inverse = self._problem.get_problem_data(
-            cp.CLARABEL, canon_backend=cp.CPP_CANON_BACKEND, solver_opts={}
-        )
-        dims, matrix, size = data["dims"], sparse.csr_array(data["A"]), len(data["c"])
-        end = dims.zero + dims.nonneg
-        watched = slice(end - self._watched_size, end)
-        self._kept = np.ones(matrix.shape[0], dtype=bool)
-        self._kept[watched] = False
-        self._map, self._offset = -matrix[watched], data["b"][watched]
-        self._a, self._b, self._c = matrix[self._kept], data["b"][self._kept], data["c"]
-        self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
-        self._p = sparse.csc_array(data.get("P", (size, size)))
-        self._upper_p = sparse.triu(self._p, format="csc")
-        self._damped = self._map[self._starts[-1] :]
-        self._damping_p = sparse.triu(self._damped.T @ self._damped, format="csc")
-        kept_dims = SimpleNamespace(**{**vars(dims), "nonneg": watched.start - dims.zero})
-        self._cones = dims_to_solver_cones(kept_dims)  # type: ignore[no-untyped-call]
+        if self._vector_map:
+            self._take(self._vector_map.vectors())
+        else:  # Only now, so that a problem that is solved once does not pay for the map.
+            self._vector_map = vector_map(self._problem, self._compile())
 
     def solve(
         self,
@@ -123,7 +111,7 @@ class Program:
         taken = self._first_columns[given.id] + np.arange(given.size)
         left = np.delete(np.arange(len(self._c)), taken)
         cost = np.concatenate([*(r.cost.ravel() for r in rows), np.zeros(self._damped.shape[0])])
-        constant = self._inverse[-1][cp.settings.OFFSET] + cost @ self._offset
+        constant = self._constant + cost @ self._offset
         return ConicForm(
             p=self._upper_p[left][:, left],
             c=(self._c + cost @ self._map)[left],
@@ -141,8 +129,39 @@ class Program:
         solution = SimpleNamespace(
             status="Solved", x=answer.x, z=z, obj_val=answer.objective, solve_time=0, iterations=0
         )
-        self._problem.unpack_results(solution, self._chain, self._inverse)
-        return float(self._problem.value) * self.price
+        # cvxpy's own unpacking would also evaluate the objective's whole tree.
+        values = self._chain.invert(solution, self._inverse)
+        for variable in self._problem.variables():
+            variable.save_value(values.primal_vars[variable.id])
+        for constraint in self._problem.constraints:
+            if constraint.id in values.dual_vars:
+                constraint.save_dual_value(values.dual_vars[constraint.id])
+        return (answer.objective + self._constant) * self.price
+
+    def _compile(self) -> dict[str, Any]:
+        # The backend that cvxpy picks for many parameters fails on empty expressions.
+        data, self._chain, self._inverse = self._problem.get_problem_data(
+            cp.CLARABEL, canon_backend=cp.CPP_CANON_BACKEND, solver_opts={}
+        )
+        dims, matrix, size = data["dims"], sparse.csr_array(data["A"]), len(data["c"])
+        end = dims.zero + dims.nonneg
+        watched = slice(end - self._watched_size, end)
+        self._kept = np.ones(matrix.shape[0], dtype=bool)
+        self._kept[watched] = False
+        self._map, self._a = -matrix[watched], matrix[self._kept]
+        self._take(Vectors(data["b"], data["c"], float(self._inverse[-1][cp.settings.OFFSET])))
+        self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
+        self._p = sparse.csc_array(data.get("P", (size, size)))
+        self._upper_p = sparse.triu(self._p, format="csc")
+        self._damped = self._map[self._starts[-1] :]
+        self._damping_p = sparse.triu(self._damped.T @ self._damped, format="csc")
+        kept_dims = SimpleNamespace(**{**vars(dims), "nonneg": watched.start - dims.zero})
+        self._cones = dims_to_solver_cones(kept_dims)  # type: ignore[no-untyped-call]
+        return dict(data)
+
+    def _take(self, vectors: Vectors) -> None:
+        self._b, self._offset = vectors.b[self._kept], vectors.b[~self._kept]
+        self._c, self._constant = vectors.c, vectors.constant
 
     def _with_rows(
         self, rows: Sequence[Rows]

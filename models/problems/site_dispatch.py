@@ -40,6 +40,7 @@ class SiteDispatch:
     curtailed_mw: float = 0.0
     losses_mw: float = 0.0
     rounds: int = 0
+    objective_mw: float | None = None
 
 
 class SiteDispatcher:
@@ -106,6 +107,7 @@ class SiteDispatcher:
             curtailed_mw=float(curtailed.sum()) * base_mva,
             losses_mw=present.losses * base_mva,
             rounds=outcome.rounds,
+            objective_mw=attempt.value,
         )
 
 

@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from gridhelm.cli.progress import built_library
-from gridhelm.controller.core.conditions import conditions_of
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.lookup.answers import answer
 from gridhelm.lookup.pool import worker_pool
 from gridhelm.lookup.store import default_folder

@@ -11,13 +11,13 @@ import numpy as np
 import structlog
 
 from gridhelm.controller.assembly import Assembly
-from gridhelm.controller.core.conditions import conditions_of, stale_telemetry
 from gridhelm.controller.core.decision import Decision, Snapshot
 from gridhelm.controller.journal import Journal
 from gridhelm.controller.mqtt.gateways import Gateways
 from gridhelm.controller.mqtt.messages import State
 from gridhelm.controller.mqtt.outlet import Outlet
 from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.operators.conditions import conditions_of, stale_telemetry
 from gridhelm.controller.operators.metrics import Metrics
 from gridhelm.controller.plan_desk import PlanDesk
 from gridhelm.controller.standby.role import Role

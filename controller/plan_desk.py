@@ -14,8 +14,9 @@ from pathlib import Path
 import structlog
 
 from gridhelm.controller.journal import Journal
+from gridhelm.controller.listing import listed
 from gridhelm.controller.mqtt.link import Incoming
-from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.controller.operators.metrics import Metrics
 from gridhelm.controller.operators.view import PlanView
 from gridhelm.controller.plan_store import Kept, joined, read_kept, write_kept

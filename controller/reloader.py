@@ -7,7 +7,8 @@ import structlog
 
 from gridhelm.controller.assembly import Assembly
 from gridhelm.controller.journal import Journal
-from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.controller.listing import listed
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 from math import inf
 
-from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.controller.core.cycle import Core
 from gridhelm.controller.core.decision import Decision, Snapshot
 from gridhelm.controller.mqtt.messages import Telemetry
 from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.controller.telemetry.store import TelemetryStore
 from gridhelm.lookup.answers import answer
 from gridhelm.lookup.library import Proposer

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from math import inf
 
-from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.controller.core.cycle import Core
 from gridhelm.controller.core.decision import Mode, Snapshot
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.lookup.ahead import Screen
 from gridhelm.lookup.answers import answer
 from gridhelm.lookup.library import Library

@@ -18,7 +18,7 @@ from gridhelm.controller.core.ramp import Ramp
 from gridhelm.controller.core.situation import Situation
 from gridhelm.controller.core.stepping import Step, Stepper
 from gridhelm.controller.core.targets import Targets
-from gridhelm.controller.operators.alarms import listed
+from gridhelm.controller.listing import listed
 from gridhelm.lookup.answers import Answer
 from gridhelm.lookup.library import Proposer
 from gridhelm.models.arrays import Floats

@@ -4,8 +4,9 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 
+from gridhelm.controller.listing import listed
 from gridhelm.controller.mqtt.messages import Ack
-from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.models.grid.site import Site
 
 

@@ -198,10 +198,3 @@ def _without_floods(conditions: Iterable[Condition]) -> dict[tuple[AlarmName, st
         else:
             kept[name, condition.subject] = condition
     return kept
-
-
-def listed(names: Iterable[str], most: int = 5, longest: int = 120) -> str:
-    """A few of the names, so that a detail stays short whatever a site or a gateway holds."""
-    every = [name[:longest] for name in names]
-    more = f" and {len(every) - most} more" if len(every) > most else ""
-    return ", ".join(every[:most]) + more

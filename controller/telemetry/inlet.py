@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 import structlog
 
+from gridhelm.controller.listing import listed
 from gridhelm.controller.mqtt.forecast import Forecast
 from gridhelm.controller.mqtt.gateways import Gateways
 from gridhelm.controller.mqtt.link import Incoming
@@ -17,7 +18,7 @@ from gridhelm.controller.mqtt.messages import (
     Telemetry,
     Topics,
 )
-from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.controller.operators.metrics import Metrics
 from gridhelm.controller.telemetry.intake import MAX_MESSAGES_PER_S, Intake
 from gridhelm.controller.telemetry.store import Fault, TelemetryStore

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.controller.operators.alarms import AlarmName
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.lookup.library import Library, outage_site
 from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.table import Table

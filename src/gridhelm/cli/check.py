@@ -1,12 +1,17 @@
 """gridhelm check: every problem in a site at once, or else its points and setpoints."""
 
+from __future__ import annotations
+
 from dataclasses import asdict
 from math import prod
+from typing import TYPE_CHECKING
 
 import click
 
 from gridhelm.cli.output import json_option, print_json, print_table, print_warnings
-from gridhelm.models.grid.site import Site
+
+if TYPE_CHECKING:
+    from gridhelm.models.grid.site import Site
 
 
 @click.command()

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.controller.core.cycle import Core
 from gridhelm.controller.core.decision import Mode, Snapshot
 from gridhelm.controller.core.directives import Directives
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.lookup.library import Library
 from gridhelm.models.flow.security import SecurityCheck
 from gridhelm.models.grid.site_model import SiteModel

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.controller.core.cycle import Core
 from gridhelm.controller.core.decision import Mode, Snapshot
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.controller.plan_store import joined
 from gridhelm.lookup.answers import answer
 from gridhelm.lookup.library import Library

@@ -1,4 +1,5 @@
-from gridhelm.controller.operators.alarms import AlarmBoard, AlarmName, Condition, listed
+from gridhelm.controller.listing import listed
+from gridhelm.controller.operators.alarms import AlarmBoard, AlarmName, Condition
 
 STALE = Condition(AlarmName.STALE_TELEMETRY, "wind")
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from gridhelm.controller.core.conditions import conditions_of
 from gridhelm.controller.core.decision import Decision, Lookup, Mode
 from gridhelm.controller.operators.alarms import ON_DELAY_S, AlarmName, severity_of
+from gridhelm.controller.operators.conditions import conditions_of
 from gridhelm.models.grid.sources import load_site
 from gridhelm.models.grid.variant import Variant
 

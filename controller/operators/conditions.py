@@ -6,7 +6,8 @@ A decision that is not verified always has at least one critical condition.
 from collections.abc import Iterator, Sequence
 
 from gridhelm.controller.core.decision import Decision, Lookup, Mode
-from gridhelm.controller.operators.alarms import AlarmName, Condition, listed
+from gridhelm.controller.listing import listed
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.variant import SWITCHABLE
 

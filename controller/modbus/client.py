@@ -89,6 +89,14 @@ class Client:
         await self._ask(send)
 
     async def _ask(self, send: Callable[[], Awaitable[ModbusPDU]]) -> ModbusPDU:
+        try:
+            return await self._exchange(send)
+        finally:
+            # pymodbus turns a cancellation into an error of its own, so the gateway would go on.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
+
+    async def _exchange(self, send: Callable[[], Awaitable[ModbusPDU]]) -> ModbusPDU:
         async with self._turn:
             if not self._client.connected:
                 await self._connect()

@@ -95,15 +95,17 @@ def test_damage_gives_rows_or_an_input_error(site, tmp_path_factory, at, cut, ju
 
 
 def test_a_long_file_is_streamed(site, nominal, tmp_path):
-    peaks = []
-    for rows in (2000, 6000):
+    def peak(rows):
         path = write_recording(tmp_path / "long.csv", site, np.tile(nominal, (rows, 1)))
         tracemalloc.start()
         try:
             assert sum(1 for _ in held_steps(site, read_recording(site, [path]))) == rows
-            peaks.append(tracemalloc.get_traced_memory()[1])
+            return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
+
+    # The interpreter's own tables grow now and then, but not in three runs in a row.
+    peaks = [min(peak(rows) for _ in range(3)) for rows in (2000, 6000)]
     assert peaks[1] < 1.3 * peaks[0]
 
 

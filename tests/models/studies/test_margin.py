@@ -102,7 +102,7 @@ def test_a_broken_limit_leaves_no_secure_margin_but_exit_0(matpower_cases, tmp_p
 
 
 def test_the_curve_does_not_turn_back_wrongly_after_a_q_limit(reference, matpower_cases):
-    """From MATPOWER's own tests. Only bus 3's load grows, so the others stand as fixed injections."""
+    """A test of MATPOWER's. Only bus 3's load grows, so the others stand as fixed injections."""
     grid = read_case(matpower_cases / "case4gs.m")
     loads = {load.bus: (load.p_mw, load.q_mvar) for load in grid.loads} | {4: (-1820, -1307.2)}
     fixed = tuple(

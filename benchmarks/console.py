@@ -1,25 +1,21 @@
 """Open consoles against none"""
 
-import io
 import multiprocessing
 import os
 import socket
-import tempfile
 import time
-from contextlib import ExitStack, nullcontext, redirect_stdout
+from contextlib import ExitStack, nullcontext
 from http.client import HTTPConnection
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
 
 from benchmarks.daemon import MAIN, METERS, unix_s
 from benchmarks.measuring import Figure
-from benchmarks.rig import telemetry
+from benchmarks.rig import small_site_rig, telemetry
 from gridhelm.models.grid.site import Site
-from gridhelm.models.grid.sources import load_site
-from tests.support.brokers import Listener, Mosquitto, wait_until
-from tests.support.daemon import Daemon, repeating, write_small_site
+from tests.support.brokers import Listener, wait_until
+from tests.support.daemon import Daemon, repeating
 
 CONSOLES, PAGE_PERIOD_S = 10, 0.5
 ROUNDS, SPELL_S = 40, 2.0
@@ -83,11 +79,7 @@ def latencies_ms(site: Site, listener: Listener, port: int) -> tuple[list, list,
 def run() -> list[Figure]:
     """On ieee30 with a tiny table, so that nothing is being built meanwhile."""
     with ExitStack() as stack:
-        stack.enter_context(redirect_stdout(io.StringIO()))  # A daemon prints its log as it ends.
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        site = load_site(path := write_small_site(folder / "site"))
-        broker = stack.enter_context(Mosquitto(folder))
-        listener = stack.enter_context(Listener(broker.port, MAIN))
+        folder, path, site, broker, listener = small_site_rig(stack, MAIN)
         nominal = [point.nominal for point in site.inputs]
         with repeating(lambda: listener.publish(METERS, telemetry(site, nominal), qos=0)):
             daemon = stack.enter_context(Daemon(path, broker.url, folder))

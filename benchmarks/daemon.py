@@ -1,25 +1,22 @@
 """The running daemon"""
 
-import io
 import math
 import signal
-import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.decisions import wandering_inputs
 from benchmarks.measuring import Figure, limited
-from benchmarks.rig import Rig, memory_of, scratch_folder, telemetry
+from benchmarks.rig import Rig, memory_of, scratch_folder, small_site_rig, telemetry
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import load_site
-from tests.support.brokers import Listener, Mosquitto, wait_until
-from tests.support.daemon import Daemon, repeating, write_small_site
+from tests.support.brokers import Listener, wait_until
+from tests.support.daemon import Daemon, repeating
 
 METERS, MAIN = "gridhelm/ieee30/telemetry/bench", "gridhelm/ieee30/setpoints/main"
 FLOOD_PER_S, FLOOD_S = 5000, 15
@@ -77,11 +74,7 @@ def take_over(listener: Listener, active: Daemon, standby: Daemon, number: int) 
 def under_stress() -> list[Figure]:
     """On ieee30 with a tiny table, so that nothing is being built meanwhile."""
     with ExitStack() as stack:
-        stack.enter_context(redirect_stdout(io.StringIO()))  # A daemon prints its log as it ends.
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        site = load_site(path := write_small_site(folder / "site"))
-        broker = stack.enter_context(Mosquitto(folder))
-        listener = stack.enter_context(Listener(broker.port, MAIN))
+        folder, path, site, broker, listener = small_site_rig(stack, MAIN)
         nominal = [point.nominal for point in site.inputs]
         with repeating(lambda: listener.publish(METERS, telemetry(site, nominal), qos=0)):
             first = stack.enter_context(Daemon(path, broker.url, folder, name="first"))

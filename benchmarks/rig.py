@@ -22,7 +22,7 @@ from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.sources import load_site
 from tests.support.brokers import PATIENCE_S, Listener, Mosquitto, wait_until
-from tests.support.daemon import Daemon
+from tests.support.daemon import Daemon, write_small_site
 
 
 @dataclass(frozen=True)
@@ -145,3 +145,11 @@ class Rig:
         until_s = time.monotonic() + at_most_s
         while not self.daemon.state()["scan"] and time.monotonic() < until_s:
             time.sleep(0.2)
+
+
+def small_site_rig(stack: ExitStack, topic: str) -> tuple[Path, Path, Site, Mosquitto, Listener]:
+    """A folder, ieee30's file and site with a tiny table, a broker and a listener on it."""
+    stack.enter_context(redirect_stdout(io.StringIO()))  # A daemon prints its log as it ends.
+    folder = stack.enter_context(scratch_folder())
+    path, broker = write_small_site(folder / "site"), stack.enter_context(Mosquitto(folder))
+    return folder, path, load_site(path), broker, stack.enter_context(Listener(broker.port, topic))

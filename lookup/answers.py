@@ -14,7 +14,8 @@ _SHED_SHARES = (0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """If the row is a hole, `best_effort` has the setpoints with the largest margin, if any.
+    """If the row is a hole, `best_effort` has the setpoints with the largest margin, if any, or for
+    too light a load, those with the least power.
 
     `shed_mw` is then about how much load, taken evenly, would bring the required margin back.
     It is advice for the operator: nothing commands load.
@@ -48,9 +49,13 @@ def advised(site: Site, variant: Variant, row: Row, *, try_shedding: bool = True
 
 
 def _advice(site: Site, variant: Variant, row: Row, shed_shares: tuple[float, ...]) -> Answer:
-    from gridhelm.models.problems.best_effort import best_margin  # Only workers import cvxpy.
+    # Only workers import cvxpy.
+    from gridhelm.models.problems.best_effort import best_margin
+    from gridhelm.models.problems.light_load import lightest_dispatch
 
     inputs = row.inputs
+    if row.load_too_light:
+        return Answer(variant, row, lightest_dispatch(dispatcher_of(site), inputs))
     is_load = np.array([point.quantity is Quantity.LOAD for point in site.inputs])
     load_mw = float(inputs[is_load].sum())
     if best := best_margin(dispatcher_of(site), inputs):
@@ -63,4 +68,6 @@ def _advice(site: Site, variant: Variant, row: Row, shed_shares: tuple[float, ..
             return Answer(variant, Row(inputs, None, lighter.reason))
         if lighter.setpoints is not None:
             return Answer(variant, row, None, load_mw * share)
+        if lighter.load_too_light:
+            break
     return Answer(variant, row)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 CACHED_SITES = 4
 _SOLVER_ERROR = "solver error"
+_TOO_LIGHT = "the load is too light for the units in service"
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -28,6 +29,10 @@ class Row:
     def solver_failed(self) -> bool:
         """Such a row says nothing about whether a solution exists."""
         return self.reason.startswith(_SOLVER_ERROR)
+
+    @property
+    def load_too_light(self) -> bool:
+        return self.reason.startswith(_TOO_LIGHT)
 
 
 def solve_row(site: Site, inputs: Floats, stressed: bool = True) -> Row:
@@ -68,15 +73,22 @@ class _RowSolver:
         self._margin = site.margin if stressed else 0.0
 
     def solve(self, inputs: Floats) -> Row:
+        from gridhelm.models.problems.light_load import lightest_dispatch
+
+        if (lightest := lightest_dispatch(self.dispatcher, inputs)) is not None:
+            return self._checked(inputs, lightest, _TOO_LIGHT)
         dispatch = self.dispatcher.solve(inputs)
         if dispatch.setpoints is None:
             return Row(inputs, None, f"{dispatch.status}: {dispatch.reason}")
+        return self._checked(inputs, dispatch.setpoints, "failed the exact check")
+
+    def _checked(self, inputs: Floats, dispatched: Floats, or_else: str) -> Row:
         model = self._model
-        setpoints = model.rounded(dispatch.setpoints)
+        setpoints = model.rounded(dispatched)
         # A new check has no warm start, so a row does not depend on the rows before it.
         verdict = SiteCheck(model, self._margin).check(model.settings(inputs, setpoints))
         if not verdict.secure:
-            return Row(inputs, None, f"failed the exact check: {verdict.reason}")
+            return Row(inputs, None, f"{or_else}: {verdict.reason}")
         return Row(inputs, setpoints)
 
 

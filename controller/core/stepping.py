@@ -50,7 +50,7 @@ class Stepper:
             step = self._stopgap(targets) or step
         if step.finding is Finding.NOTHING and targets.answer:
             if (best := targets.best_effort()) is not None:
-                step = self._best_effort(best)
+                step = self._best_effort(best, too_light=targets.answer.row.load_too_light)
             step = replace(step, shed_mw=targets.answer.shed_mw)
         return replace(step, lookup=lookup, solve_for=targets.solve_for())
 
@@ -99,15 +99,15 @@ class Stepper:
         secure = verdict is not None and verdict.secure
         return Step(Finding.LAST_STILL_SECURE if secure else Finding.NOTHING, last, why, verdict)
 
-    def _best_effort(self, target: Floats) -> Step:
+    def _best_effort(self, target: Floats, *, too_light: bool) -> Step:
         goal = self._verifier.published(
             self._inputs, self._situation.completed(target, self._ramp.last)
         )
         setpoints = self._ramp.fastest(goal)
         verdict, settled = self._verifier.verify(self._inputs, setpoints), setpoints is goal
+        best = "the least power" if too_light else "the largest margin"
         if verdict.secure:
-            return Step(
-                Finding.SOLVED_STEP, setpoints, "the largest margin is enough", verdict, settled
-            )
-        reason = f"no dispatch is secure; with the largest margin, {verdict.reason}"
+            return Step(Finding.SOLVED_STEP, setpoints, f"{best} is enough", verdict, settled)
+        cause = "the load is too light for the units" if too_light else "no dispatch is secure"
+        reason = f"{cause}; with {best}, {verdict.reason}"
         return Step(Finding.BEST_EFFORT, setpoints, reason, verdict, settled)

@@ -53,7 +53,7 @@ class SiteDispatcher:
     def __init__(self, site: Site, *, stressed: bool = True) -> None:
         self.model = model = SiteModel(site)
         self.schedule = site_schedule(model)
-        self._scope = site_scope(model, site.margin if stressed else 0.0)
+        self.scope = site_scope(model, site.margin if stressed else 0.0)
         self._compiled = lru_cache(maxsize=_KEPT_STATUSES)(self._compile)
         self._dispatch, self._program = self._compile(())
         self._start = solve(self._program, SITE_EFFORT, self._dispatch.is_exact).linearisation
@@ -89,7 +89,7 @@ class SiteDispatcher:
         return report
 
     def _compile(self, limited: tuple[int, ...]) -> tuple[Dispatch, Program]:
-        dispatch = Dispatch(replace(self._scope, limited=limited), nominal_conditions(self.model))
+        dispatch = Dispatch(replace(self.scope, limited=limited), nominal_conditions(self.model))
         return dispatch, Program(least_curtailment_around(dispatch, self.schedule))
 
     def report(self, attempt: Attempt, conditions: Settings) -> SiteDispatch:

@@ -168,7 +168,7 @@ class Plant:
             transient=self._transient,
             available_mw=float(available_mw.sum()),
             curtailed_mw=float(withheld_mw.sum()),
-            losses_mw=verdict.present.losses * model.network.base_mva if verdict.present else 0.0,
+            losses_mw=verdict.present.surplus * model.network.base_mva if verdict.present else 0.0,
         )
         self.summary.add(result)
         return result

@@ -24,7 +24,9 @@ class Compliance:
 
     def __init__(self, model: SiteModel, memory: Memory) -> None:
         self._model, self._memory, site = model, memory, model.site
-        self._step = 1 / model.steps_per_unit
+        step = 1 / model.steps_per_unit
+        self._same, self._probe = _SAME_STEPS * step, _PROBE_STEPS * step
+        self._unknown = np.full(len(step), np.nan)
         self._is_limit = np.array([c.setting is Setting.WIND_LIMIT for c in site.channels], bool)
         meters = {p.subject: k for k, p in enumerate(site.monitors) if p.quantity is Quantity.POWER}
         exact = {t.name for t in site.grid.dc_terminals if t.dc_control is DcControl.POWER}
@@ -51,6 +53,8 @@ class Compliance:
             snapshot.read_back is not None or snapshot.measured is not None
         ):
             self._watch(snapshot, memory.last, in_use, now_s)
+        if np.isnan(memory.fixed_at).all():
+            return ()
         memory.fixed_at[~in_use | (memory.fixed_until_s <= now_s)] = np.nan
         channels = self._model.site.channels
         return tuple(
@@ -59,29 +63,24 @@ class Compliance:
         )
 
     def _watch(self, snapshot: Snapshot, last: Floats, in_use: Mask, now_s: float) -> None:
-        memory, model, unknown = self._memory, self._model, np.full(len(last), np.nan)
-        read_back = unknown if snapshot.read_back is None else snapshot.read_back
-        power = (
-            unknown
-            if snapshot.measured is None
-            else np.append(snapshot.measured, np.nan)[self._meter]
-        )
+        memory, model = self._memory, self._model
+        read_back = self._unknown if snapshot.read_back is None else snapshot.read_back
         gap = np.abs(read_back - last)
-        memory.fixed_at[(gap <= _SAME_STEPS * self._step) & np.isposinf(memory.fixed_until_s)] = (
-            np.nan
-        )
+        memory.fixed_at[(gap <= self._same) & (memory.fixed_until_s == np.inf)] = np.nan
 
         # The probe itself is no reason to fix a device anew.
-        allowed = (_SAME_STEPS + _PROBE_STEPS * np.isfinite(memory.fixed_at)) * self._step
-        by_read_back = gap > allowed
-        surplus = power - last
-        by_meter = ~by_read_back & (
-            np.where(self._is_limit, surplus, np.abs(surplus)) > 2 * self._meter_band
-        )
+        by_read_back = gap > self._same + self._probe * np.isfinite(memory.fixed_at)
+        astray, power = by_read_back, self._unknown
+        if snapshot.measured is not None:
+            power = np.append(snapshot.measured, np.nan)[self._meter]
+            surplus = np.where(self._is_limit, power - last, np.abs(power - last))
+            astray = by_read_back | (surplus > 2 * self._meter_band)
+        if not (astray := astray & in_use).any():
+            memory.resting_since_s[:] = np.nan
+            return
         # A farm that overruns its limit moves with the wind, but its limit stays its rating.
         where = np.where(by_read_back, read_back, np.where(self._is_limit, model.maximum, power))
-        band = np.where(by_read_back, _SAME_STEPS * self._step, self._meter_band)
-        astray = (by_read_back | by_meter) & in_use
+        band = np.where(by_read_back, self._same, self._meter_band)
         resting = astray & (np.abs(where - memory.resting_at) <= band)
         memory.resting_since_s = np.where(resting, memory.resting_since_s, np.nan)
         begins = astray & np.isnan(memory.resting_since_s)
@@ -91,7 +90,7 @@ class Compliance:
         timing = model.site.timing
         if (ignoring := now_s - memory.resting_since_s >= timing.follow_within_s).any():
             inward = np.where(where < (model.minimum + model.maximum) / 2, 1.0, -1.0)
-            probed = model.rounded(where + by_read_back * inward * _PROBE_STEPS * self._step)
+            probed = model.rounded(where + by_read_back * inward * self._probe)
             memory.fixed_at[ignoring] = probed[ignoring]
             until_s = np.where(by_read_back, np.inf, now_s + timing.retry_ignored_s)
             memory.fixed_until_s[ignoring] = until_s[ignoring]

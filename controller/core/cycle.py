@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -139,8 +140,10 @@ class Core:
         topology = self._situation_in(Variant(snapshot.switched))
         if topology is None:
             return None
-        automatic = np.array([c.name not in manual for c in self._model.site.channels], bool)
-        fixed = self._compliance.fixed(snapshot, topology.in_use & automatic, now_s)
+        in_use = topology.in_use
+        if manual:
+            in_use = in_use & [c.name not in manual for c in self._model.site.channels]
+        fixed = self._compliance.fixed(snapshot, in_use, now_s)
         fixed, margin = (*fixed, *manual.items()), snapshot.directives.margin
         orders = orders_to_keep(self.memory, snapshot.orders, now_s)
         return self._situation_in(
@@ -190,11 +193,17 @@ class Core:
         self, step: Step, situation: Situation | None, snapshot: Snapshot, targets: Targets | None
     ) -> Decision:
         verdict, inputs, setpoints = step.verdict, snapshot.inputs, step.setpoints
-        decision = Decision(
+        figures = _Figures()
+        if situation is not None and inputs is not None:
+            figures = _figures(step, self.memory.mode, situation, inputs)
+        return Decision(
             mode=self.memory.mode,
             verified=verdict is not None and verdict.secure,
             setpoints=setpoints,
-            margin=None,
+            margin=figures.margin,
+            available_mw=figures.available_mw,
+            curtailed_mw=figures.curtailed_mw,
+            losses_mw=figures.losses_mw,
             reason=step.reason,
             lookup=step.lookup,
             settled=step.settled,
@@ -215,25 +224,27 @@ class Core:
             manual=tuple(sorted(snapshot.directives.manual)),
             state=verdict.present if verdict else None,
         )
-        return (
-            decision
-            if situation is None or inputs is None
-            else _with_figures(decision, situation, inputs)
-        )
 
 
-def _with_figures(decision: Decision, situation: Situation, inputs: Floats) -> Decision:
-    model, setpoints, state = situation.model, decision.setpoints, decision.state
+class _Figures(NamedTuple):
+    available_mw: float | None = None
+    curtailed_mw: float | None = None
+    losses_mw: float | None = None
+    margin: float | None = None
+
+
+def _figures(step: Step, mode: Mode, situation: Situation, inputs: Floats) -> _Figures:
+    model, setpoints, verdict = situation.model, step.setpoints, step.verdict
     available = model.available_mw(inputs)
-    margin = model.site.margin if decision.verified else None
     if setpoints is None:
-        return replace(decision, available_mw=float(available.sum()))
-    if decision.mode is Mode.DEGRADED:
+        return _Figures(float(available.sum()))
+    margin = model.site.margin if verdict and verdict.secure else None
+    if mode is Mode.DEGRADED:
         margin = situation.verifier.true_margin(inputs, setpoints)
-    return replace(
-        decision,
-        margin=margin,
+    state = verdict.present if verdict else None
+    return _Figures(
         available_mw=float(available.sum()),
         curtailed_mw=float(np.maximum(available - setpoints[model.wind_channels], 0.0).sum()),
-        losses_mw=state.losses * model.network.base_mva if state else None,
+        losses_mw=state.surplus * model.network.base_mva if state else None,
+        margin=margin,
     )

@@ -48,7 +48,20 @@ class DcEquations:
         self._ends = np.concatenate([dc.start, dc.end])
         self._lines = np.tile(np.arange(len(dc.r)), 2)
         self._outward = np.repeat([1.0, -1.0], len(dc.r))
-        self._rows = np.concatenate([self._draw_rows, layout.vdc.start + self._ends])
+        droop_rows = layout.p.start + np.concatenate([self._ac_side, self._droops])
+        self.term_rows = np.concatenate(
+            [self._draw_rows, layout.vdc.start + self._ends, droop_rows]
+        )
+        self.has_droop = bool(len(self._droops))
+
+        # Where the unknowns lie that the terms are made of.
+        stations = np.arange(len(self._bus))
+        first_q = layout.q.start + sources.stations.start
+        self._at_terminals = np.array(
+            [layout.p.start + stations, first_q + stations, layout.vm.start + self._bus]
+        )
+        self._at_ends = layout.vdc.start + self._ends
+        self._at_lines = layout.dc_current.start + self._lines
 
     def linear_entries(self) -> list[Entries]:
         at, network = self._at, self._network
@@ -78,35 +91,28 @@ class DcEquations:
         targets[self._at.vdc] = -self._network.dc.load
         targets[self._at.dc_unit] = self._unit_targets
 
-    def add_residual(self, residual: Floats, x: Floats, settings: Settings) -> None:
-        at = self._at
+    def terms(self, x: Floats, settings: Settings) -> list[Floats]:
+        """The terms that are not linear, for the equations `term_rows`."""
         valve = valves(self._network.stations, *self._terminals(x))
-        sent = x[at.vdc][self._ends] * self._outward * x[at.dc_current][self._lines]
-        terms = np.concatenate([valve.draw[self._drawers], sent])
-        residual += np.bincount(self._rows, terms, at.size)
-        if len(self._droops):
-            own = residual[at.p]
-            own[self._ac_side] += valve.p[self._ac_side]
+        terms = [valve.draw[self._drawers], x[self._at_ends] * x[self._at_lines] * self._outward]
+        if self.has_droop:
             gain = self._network.dc.droop_gain[self._droops]
-            own[self._droops] -= gain * self._past_dead_band(x, settings)
+            terms += [valve.p[self._ac_side], -gain * self._past_dead_band(x, settings)]
+        return terms
 
     def slope_places(self) -> list[tuple[Indices, Indices]]:
         """The rows and columns of `slopes`."""
-        at, dc = self._at, self._network.dc
-        stations = np.arange(len(self._bus))
-        first = at.q.start + self._network.sources.stations.start
-        terminals = np.array([at.p.start + stations, first + stations, at.vm.start + self._bus])
-        ends = at.vdc.start + self._ends
+        at, dc, terminals, ends = self._at, self._network.dc, self._at_terminals, self._at_ends
         return [
             (np.tile(self._draw_rows, 3), terminals[:, self._drawers].ravel()),
             (np.tile(at.p.start + self._ac_side, 3), terminals[:, self._ac_side].ravel()),
             (ends, ends),
-            (ends, at.dc_current.start + self._lines),
+            (ends, self._at_lines),
             (at.p.start + self._droops, at.vdc.start + dc.converter_bus[self._droops]),
         ]
 
     def slopes(self, x: Floats, settings: Settings) -> list[Floats]:
-        at, stations, terminals = self._at, self._network.stations, self._terminals(x)
+        stations, terminals = self._network.stations, self._terminals(x)
         power, draw = valve_derivatives(stations, valves(stations, *terminals), *terminals)
         gain = self._network.dc.droop_gain[self._droops]
         if len(gain):
@@ -117,8 +123,8 @@ class DcEquations:
         return [
             draw[:, self._drawers].ravel(),
             power[:, self._ac_side].ravel(),
-            self._outward * x[at.dc_current][self._lines],
-            self._outward * x[at.vdc][self._ends],
+            self._outward * x[self._at_lines],
+            self._outward * x[self._at_ends],
             -gain,
         ]
 
@@ -126,8 +132,8 @@ class DcEquations:
         return np.flatnonzero([mode in modes for mode in self._control])
 
     def _terminals(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        at, stations = self._at, self._network.sources.stations
-        return x[at.p][: len(self._bus)], x[at.q][stations], x[at.vm][self._bus]
+        terminals = x[self._at_terminals]
+        return terminals[0], terminals[1], terminals[2]
 
     def _dead_band(self) -> Floats:
         return self._network.dc.dead_band[self._droops]

@@ -26,7 +26,8 @@ class Regime:
     law: Law
     if_free: Law
     moving: Indices  # the limited sources whose limit moves with the state
-    linear_rows: Indices
+    reads_settings: bool  # whether F(x), and not only its targets, may depend on the settings
+    term_rows: Indices  # the equation of each linear term, then of each AC and DC one
     linear_columns: Indices
     linear_values: Floats
     pattern: Pattern
@@ -59,13 +60,11 @@ class Equations:
     def evaluate(self, x: Floats, regime: Regime, settings: Settings) -> Floats:
         """F(x)."""
         at = self.layout
-        terms = regime.linear_values * x[regime.linear_columns]
-        values = np.bincount(regime.linear_rows, terms, at.size).astype(float, copy=False)
         power = self._ac.power(x[at.vm] * np.exp(1j * x[at.va]))
-        values[at.va] += power.real
-        values[at.vm] += power.imag
+        terms = [regime.linear_values * x[regime.linear_columns], power.view(float)]
         if self._has_dc_side:
-            self._dc.add_residual(values, x, settings)
+            terms += self._dc.terms(x, settings)
+        values: Floats = np.bincount(regime.term_rows, np.concatenate(terms), at.size)  # type: ignore[assignment]
         if len(regime.moving):
             values[at.q][regime.moving] -= self._moving_limits(regime, x, settings)
         return values
@@ -101,7 +100,19 @@ class Equations:
         ]
         places += self._dc.slope_places() + self._moving_places(moving)
         pattern = Pattern(at.size, *(np.concatenate(axis) for axis in zip(*places, strict=True)))
-        return Regime(limited, side, law, if_free, moving, rows, columns, values, pattern)
+        balances = np.array([np.r_[at.va], np.r_[at.vm]]).ravel("F")  # as complex numbers lie
+        return Regime(
+            side=side,
+            law=law,
+            if_free=if_free,
+            moving=moving,
+            reads_settings=bool(len(moving)) or self._dc.has_droop,
+            term_rows=np.concatenate([rows, balances, self._dc.term_rows]),
+            linear_columns=columns,
+            linear_values=values,
+            pattern=pattern,
+            limited=limited,
+        )
 
     def _linear_entries(self, law: Law) -> list[Entries]:
         at, sources, buses = self.layout, self.network.sources, self.network.buses

@@ -1,10 +1,14 @@
-"""LU factors of a Jacobian: dense for small grids, where sparse overhead would dominate."""
+"""LU factors of a Jacobian: dense for small grids, where sparse overhead would dominate.
+
+A stack of small grids gets dense factors for each. These also take a fixed amount of memory, where
+SuperLU reserves more than it fills, so that a process's resident size creeps up to the reserve.
+"""
 
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 from scipy.sparse import coo_array, csc_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
@@ -12,6 +16,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from gridhelm.models.arrays import Floats, Indices, Mask
 
 DENSE_UP_TO = 180  # unknowns
+_INVERT_AFTER_SOLVES = 30  # by then, the inverse would have paid for itself
 _LONE_WEIGHT = 2.0**40  # a power of two, so that it rounds nothing
 
 
@@ -31,26 +36,61 @@ class Pattern:
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
         self._size, self._entries = size, (rows, columns)
-        self._place = columns * size + rows
-        if size > DENSE_UP_TO:
-            self._ordering = ordering = _Ordering.of(size, rows, columns)
-            place = ordering.position[columns] * size + ordering.position[rows]
-            places, self._place = np.unique(place, return_inverse=True)
-            self._rows = (places % size).astype(np.int32)
-            self._starts = np.searchsorted(places, size * np.arange(size + 1)).astype(np.int32)
-            self._weights = ordering.weight[self._rows]
+        self._shape: _Whole | _EqualBlocks | _Compressed
+        if size <= DENSE_UP_TO:
+            self._shape = _Whole(size, rows, columns)
+            return
+        blocks = self.blocks()
+        sizes = np.bincount(blocks)
+        if sizes.min() == sizes.max() <= DENSE_UP_TO:
+            self._shape = _EqualBlocks(blocks, rows, columns)
+        else:
+            self._shape = _Compressed(size, rows, columns)
 
     def blocks(self) -> Indices:
         """A number for each unknown, which it shares with those that it is coupled to."""
         return _components(self._size, *self._entries)
 
     def factorise(self, values: Floats) -> Factors:
+        return self._shape.factorise(values)
+
+
+class _Whole:
+    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
+        self._size, self._place = size, columns * size + rows
+
+    def factorise(self, values: Floats) -> Factors:
         size = self._size
-        if size <= DENSE_UP_TO:
-            by_column = np.bincount(self._place, values, size * size).astype(float, copy=False)
-            return _Dense(by_column.reshape(size, size).T)
+        by_column = np.bincount(self._place, values, size * size).astype(float, copy=False)
+        return _Dense(by_column.reshape(size, size).T)
+
+
+class _EqualBlocks:
+    def __init__(self, blocks: Indices, rows: Indices, columns: Indices) -> None:
+        self.unknowns = np.argsort(blocks, kind="stable").reshape(blocks.max() + 1, -1)
+        self.position = position = np.argsort(self.unknowns, axis=None)
+        width = self.unknowns.shape[1]
+        self._place = position[columns] * width + position[rows] % width
+
+    def factorise(self, values: Floats) -> Factors:
+        count, width = self.unknowns.shape
+        by_column = np.bincount(self._place, values, count * width * width)
+        return _Blocks(by_column.astype(float, copy=False).reshape(count, width, width), self)
+
+
+class _Compressed:
+    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
+        self._size = size
+        self._ordering = ordering = _Ordering.of(size, rows, columns)
+        place = ordering.position[columns] * size + ordering.position[rows]
+        places, self._place = np.unique(place, return_inverse=True)
+        self._rows = (places % size).astype(np.int32)
+        self._starts = np.searchsorted(places, size * np.arange(size + 1)).astype(np.int32)
+        self._weights = ordering.weight[self._rows]
+
+    def factorise(self, values: Floats) -> Factors:
         data = np.bincount(self._place, values) * self._weights
-        matrix = csc_array((data, self._rows, self._starts), shape=(size, size))
+        matrix = csc_array((data, self._rows, self._starts), shape=(self._size, self._size))
         return _Sparse(matrix, self._ordering)
 
 
@@ -89,8 +129,44 @@ class _Dense:
         return solution
 
     def negative_blocks(self, blocks: Indices) -> Mask:
-        swapped = self._pivots != np.arange(len(self._pivots))
-        return _is_odd(np.bincount(blocks, swapped ^ (self._lu.diagonal() < 0)))
+        return _is_odd(np.bincount(blocks, self.sign_changes()))
+
+    def sign_changes(self) -> Mask:
+        """Whether each pivot changes the sign of the determinant."""
+        changes: Mask = (self._pivots != np.arange(len(self._pivots))) ^ (self._lu.diagonal() < 0)
+        return changes
+
+    def inverse(self) -> Floats:
+        inverse: Floats = dgetri(self._lu, self._pivots, lwork=self._lu.size)[0]
+        return inverse
+
+
+class _Blocks:
+    """Factors that stay in use give way to inverses, which solve all blocks in one call."""
+
+    def __init__(self, transposed: Floats, shape: _EqualBlocks) -> None:
+        self._shape, self._solves = shape, 0
+        self._factors = [_Dense(matrix.T) for matrix in transposed]
+        changes = np.concatenate([factors.sign_changes() for factors in self._factors])
+        self._sign_changes = changes[shape.position]
+        self._inverses = transposed  # once the factors, which lie there, are given up
+
+    def solve(self, right: Floats) -> Floats:
+        parts = right[self._shape.unknowns]
+        self._solves += 1
+        if self._factors and self._solves > _INVERT_AFTER_SOLVES:
+            for k, factors in enumerate(self._factors):
+                self._inverses[k] = factors.inverse()
+            self._factors = []
+        if self._factors:
+            solved = np.array(list(map(_Dense.solve, self._factors, parts)))
+        else:
+            solved = self._inverses @ parts.reshape(*parts.shape[:2], -1)
+        solution: Floats = solved.reshape(right.shape)[self._shape.position]
+        return solution
+
+    def negative_blocks(self, blocks: Indices) -> Mask:
+        return _is_odd(np.bincount(blocks, self._sign_changes))
 
 
 class _Sparse:

@@ -1,5 +1,8 @@
 """Newton's method on the exact equations, with reactive limits switched both ways."""
 
+from dataclasses import dataclass
+from math import isfinite
+
 import numpy as np
 
 from gridhelm.models.arrays import Floats
@@ -21,6 +24,14 @@ _REUSE_BELOW = 0.15  # factors are kept while each step shrinks the error by thi
 _MAX_VOLTAGE_STEP = 0.3
 
 
+@dataclass(eq=False, slots=True)
+class _Solution:
+    x: Floats
+    regime: Regime
+    values: Floats
+    state: FlowState | None = None
+
+
 class PowerFlow:
     """Solves one network again and again, reusing its last factors while they serve."""
 
@@ -29,6 +40,7 @@ class PowerFlow:
         self.equations = Equations(network, q_limits)
         self.factors: Factors | None = None
         self._factored_regime: Regime | None = None
+        self._latest: _Solution | None = None
         self.steps = 0  # that the last solve took after its last switch
 
     def solve(self, settings: Settings, start: FlowState | None = None) -> FlowState | None:
@@ -38,7 +50,12 @@ class PowerFlow:
         """
         initial = self.equations.regulation.initial
         if start is not None:
-            x = self.equations.layout.vector(start)
+            latest = self._latest
+            x = (
+                latest.x
+                if latest and latest.state is start
+                else self.equations.layout.vector(start)
+            )
             return self.solve_from(settings, x, start.limited or initial)
         for flat in (False, True):
             self.factors = None
@@ -62,13 +79,16 @@ class PowerFlow:
     def _switch(
         self, settings: Settings, x: Floats, limited: tuple[int, ...], *, together: bool
     ) -> FlowState | None:
-        equations, seen = self.equations, set[tuple[int, ...]]()
+        equations = self.equations
+        seen: set[tuple[int, ...]] = set()
         # Regulators that switch together can undo each other for ever.
         while limited not in seen and len(seen) < _MAX_SWITCH_ROUNDS:
             seen.add(limited)
             regime, state = equations.regime(limited), equations.layout.state(x, settings, limited)
             urge, after = equations.urges(state, regime)
             if urge.max() <= _SWITCH_ABOVE:
+                if self._latest and self._latest.x is x:
+                    self._latest.state = state
                 return state
             switching = urge > _SWITCH_ABOVE
             if not together:
@@ -105,13 +125,14 @@ class PowerFlow:
         equations, vm = self.equations, self.equations.layout.vm
         targets = equations.targets(regime, settings)
         factors = self.factors if self._factored_regime is regime else None
-        error = equations.evaluate(x, regime, settings) - targets
-        size, setbacks = np.abs(error).max(), 0
+        values = self._values_at(x, regime, settings)
+        error = values - targets
+        size, setbacks = _largest(error), 0
         for steps in range(_MAX_STEPS):
             if size < TOLERANCE:
-                self.steps = steps
+                self.steps, self._latest = steps, _Solution(x, regime, values)
                 return x
-            if not np.isfinite(size) or setbacks > _MAX_SETBACKS:
+            if not isfinite(size) or setbacks > _MAX_SETBACKS:
                 break
             fresh = factors is None
             try:
@@ -119,20 +140,34 @@ class PowerFlow:
             except SingularError:
                 break
             step = factors.solve(error)
+            # A long step could cross to negative voltages.
+            if size > 1e-3 and (longest := _largest(step[vm] / x[vm])) > _MAX_VOLTAGE_STEP:
+                step = step * (_MAX_VOLTAGE_STEP / longest)
             trial = x - step
-            if size > 1e-3:
-                # A long step could cross to negative voltages.
-                longest = np.abs(step[vm] / x[vm]).max()
-                trial = x - step * (_MAX_VOLTAGE_STEP / max(longest, _MAX_VOLTAGE_STEP))
-            trial_error = equations.evaluate(trial, regime, settings) - targets
-            trial_size = np.abs(trial_error).max()
+            trial_values = equations.evaluate(trial, regime, settings)
+            trial_error = trial_values - targets
+            trial_size = _largest(trial_error)
             if not trial_size < _REUSE_BELOW * size:
                 factors = None
             if fresh or trial_size < size:
                 setbacks += not trial_size < size
-                x, error, size = trial, trial_error, trial_size
+                x, values, error, size = trial, trial_values, trial_error, trial_size
         self.factors = None
         return None
+
+    def _values_at(self, x: Floats, regime: Regime, settings: Settings) -> Floats:
+        """F(x), which is known already if a solve starts where the last one ended."""
+        latest = self._latest
+        if latest and latest.x is x and latest.regime is regime and not regime.reads_settings:
+            return latest.values
+        return self.equations.evaluate(x, regime, settings)
+
+
+def _largest(values: Floats) -> float:
+    """The largest size, or NaN if there is one. `max` takes twice as long on so few values."""
+    sizes = np.abs(values)
+    largest: float = sizes.item(sizes.argmax())
+    return largest
 
 
 def mismatch(state: FlowState) -> float:

@@ -53,6 +53,8 @@ class SecurityCheck:
         self.network, self.margin = network, margin
         self._ratings_under_stress, self._tolerance = ratings_under_stress, tolerance
         self._flow = StableFlow(network)
+        counted = self._flow.setpoint_of
+        self._shares_buses = bool((counted != np.arange(len(counted))).any())
         self._present_limits = Limits(network, tolerance=tolerance)
         self._stressed_limits = Limits(network, ratings=ratings_under_stress, tolerance=tolerance)
         self._last_present: FlowState | None = None
@@ -116,6 +118,8 @@ class SecurityCheck:
 
     def _disagreement(self, settings: Settings) -> str:
         """Regulators that hold one bus at different voltages fight, which the flow cannot show."""
+        if not self._shares_buses:
+            return ""
         counted = self._flow.setpoint_of
         gaps = np.abs(settings.vac - settings.vac[counted])
         if gaps.max() <= _SAME_SETPOINT_PU:

@@ -6,11 +6,13 @@ arithmetic. Four states side by side therefore cost little more than one.
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from functools import lru_cache, partial
 from math import inf
 from typing import Any
 
 import numpy as np
 
+from gridhelm.models.arrays import Indices
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.elements import Grid
 from gridhelm.models.grid.network import Network, Settings, compile_network
@@ -44,10 +46,13 @@ class Stack:
             [[index[f"{k} {name}"] for name in names] for k in range(self._count)]
         )
         self._order = np.argsort(self._sources.ravel())
+        copy, source = np.divmod(self._order, len(names))
+        self._setting_at = (5 * copy + np.arange(5)[:, None]) * len(names) + source
+        self._limited_parts = lru_cache(maxsize=1)(partial(_split, self._sources))
 
     def settings(self, parts: Sequence[Settings]) -> Settings:
-        stacked = np.concatenate([(s.p, s.q, s.vac, s.vdc, s.tap) for s in parts], axis=1)
-        return Settings(np.concatenate([part.load for part in parts]), *stacked[:, self._order])
+        values = np.concatenate([row for s in parts for row in (s.p, s.q, s.vac, s.vdc, s.tap)])
+        return Settings.of_rows(np.concatenate([s.load for s in parts]), values[self._setting_at])
 
     def state(self, parts: Sequence[FlowState]) -> FlowState:
         def joined(name: str) -> Any:
@@ -67,12 +72,16 @@ class Stack:
         )
 
     def parts(self, state: FlowState, settings: Sequence[Settings]) -> list[FlowState]:
-        arrays = (state.vm, state.va, state.vdc, state.dc_current, state.dc_unit_p)
-        vm, va, vdc, current, dc_unit_p = (array.reshape(self._count, -1) for array in arrays)
-        p, q = state.p[self._sources], state.q[self._sources]
-        limited = map(tuple, np.array(state.limited)[self._sources].tolist())
-        columns = zip(settings, vm, va, p, q, vdc, current, limited, dc_unit_p, strict=True)
-        return [FlowState(self._single, *column) for column in columns]
+        shape, limited = (self._count, -1), self._limited_parts(state.limited)
+        vm, va, vdc = state.vm.reshape(shape), state.va.reshape(shape), state.vdc.reshape(shape)
+        current, unit_p = state.dc_current.reshape(shape), state.dc_unit_p.reshape(shape)
+        p, q, single = state.p[self._sources], state.q[self._sources], self._single
+        return [
+            FlowState(
+                single, own, vm[k], va[k], p[k], q[k], vdc[k], current[k], limited[k], unit_p[k]
+            )
+            for k, own in enumerate(settings)
+        ]
 
     def _renumbered(self, record: Any, copy: int) -> Any:
         numbers = (name for name in _BUS_NUMBERS if hasattr(record, name))
@@ -80,6 +89,10 @@ class Stack:
         if hasattr(record, "name"):
             changes["name"] = f"{copy} {record.name}"
         return replace(record, **changes)
+
+
+def _split(sources: Indices, limited: tuple[int, ...]) -> list[tuple[int, ...]]:
+    return list(map(tuple, np.array(limited)[sources].tolist()))
 
 
 def _unrated(grid: Grid) -> Grid:

@@ -78,7 +78,16 @@ class FlowState:
             lines + self.station_losses.sum() - self.p[self.network.sources.link_ends].sum()
         )
 
+    @property
+    def surplus(self) -> float:
+        """What is fed in, less what loads take: a quick way to the losses of an exact state."""
+        network, sources = self.network, self.network.sources
+        taken = self.settings.load.real + network.buses.shunt.real * self.vm * self.vm
+        passed_on = [self.p[sources.driven], self.p[sources.link_ends]]
+        given = np.concatenate([self.p, self.dc_unit_p]).sum()
+        return float(given - np.concatenate([taken, network.dc.load, *passed_on]).sum())
+
 
 def station_vdc(network: Network, vdc: Floats) -> Floats:
     """The DC voltage behind each station. A STATCOM holds its own at 1 pu."""
-    return np.concatenate([vdc[network.dc.converter_bus], np.ones(len(network.grid.statcoms))])
+    return np.concatenate([vdc[network.dc.converter_bus], [1.0] * len(network.grid.statcoms)])

@@ -29,7 +29,7 @@ class Valves(NamedTuple):
 
 def valves(stations: Stations, p: Floats, q: Floats, vm: Floats) -> Valves:
     w = vm * vm
-    at_valve = np.einsum("ijk,jk->ik", stations.valve, (w, p, q, (p * p + q * q) / w))
+    at_valve = np.vecdot(stations.valve, np.array((w, p, q, (p * p + q * q) / w)), axis=-2)
     valve_p = at_valve[VALVE_P]
     # Rounding can leave an idle station's squared current a hair below zero.
     current = np.sqrt(np.abs(at_valve[VALVE_CURRENT_SQUARED]))
@@ -55,7 +55,7 @@ def valve_derivatives(
 
 
 def _loss_resistance(stations: Stations, valve_p: Floats) -> Floats:
-    return np.where(valve_p < 0, stations.loss_rectifier, stations.loss_inverter)
+    return np.where(np.signbit(valve_p), stations.loss_rectifier, stations.loss_inverter)
 
 
 class Capability:
@@ -71,29 +71,33 @@ class Capability:
         self._stations = stations
         # Rows: upper and lower valve voltage, upper and lower valve Q, and the current.
         rows = [VALVE_VOLTAGE_SQUARED] * 2 + [VALVE_Q] * 2 + [VALVE_CURRENT_SQUARED]
-        self._weights = stations.valve[rows].transpose(1, 0, 2).copy()
-        self._fixed_bounds = np.clip(
-            [stations.q_max, stations.q_min, stations.current_max**2], -self._FAR, self._FAR
+        self._by_w, self._by_p, self._by_q, self._by_current = (
+            stations.valve[rows].transpose(1, 0, 2).copy()
         )
-        self._valve_vmax = np.minimum(stations.valve_vmax, self._FAR)
-        self._vmax_per_vdc = stations.modulation_max / stations.nominal_modulation
-        self._vmin_per_vdc = stations.modulation_min / stations.nominal_modulation
+        voltages = np.maximum([stations.valve_vmax, stations.valve_vmin], 0.0)
+        fixed = [*voltages**2, stations.q_max, stations.q_min]
+        self._fixed_bounds = np.clip([*fixed, stations.current_max**2], -self._FAR, self._FAR)
+        modulation = np.array([stations.modulation_max, stations.modulation_min])
+        self._bounds_per_vdc_squared = (modulation / stations.nominal_modulation) ** 2
+        self._half_b = self._by_q / 2
+        self._half_b_squared = self._half_b**2
         # Without reactance Q cannot move the valve voltage, so that limit does not bound it.
-        self._steers = self._weights[2, :4] > 1e-9
+        self._steers = self._by_q[:4] > 1e-9
         self._unbounded = self._FAR * np.array([[1.0], [-1.0], [1.0], [-1.0]])
 
     def reactive_range(self, p: Floats, vm: Floats, vdc: Floats) -> tuple[Floats, Floats]:
-        by_w, by_p, b, by_current = self._weights
-        w = vm * vm
-        a = by_current / w
-        highest = np.minimum(self._valve_vmax, self._vmax_per_vdc * vdc)
-        lowest = np.maximum(self._stations.valve_vmin, self._vmin_per_vdc * vdc)
-        bounds = np.concatenate([[highest * highest, lowest * lowest], self._fixed_bounds])
-        room = bounds - by_w * w - (by_p + a * p) * p
-        root = np.sqrt(np.maximum(b * b + 4 * a * room, 0.0))
-        rising = 2 * room[:4] / np.maximum(b[:4] + root[:4], 1e-12)
-        limits = np.where(self._steers, rising, self._unbounded)
-        centre, radius = -0.5 * b[4] / a[4], 0.5 * root[4] / a[4]
-        limits = np.minimum(np.maximum(limits, centre - radius), centre + radius)
+        w, half_b = vm * vm, self._half_b
+        a = self._by_current / w
+        bounds, by_modulation = (
+            self._fixed_bounds.copy(),
+            self._bounds_per_vdc_squared * (vdc * vdc),
+        )
+        bounds[0] = np.minimum(bounds[0], by_modulation[0])
+        bounds[1] = np.maximum(bounds[1], by_modulation[1])
+        room = bounds - self._by_w * w - (self._by_p + a * p) * p
+        root = np.sqrt(np.maximum(self._half_b_squared + a * room, 0.0))
+        past = half_b + root
+        limits = np.where(self._steers, room[:4] / np.maximum(past[:4], 5e-13), self._unbounded)
+        limits = limits.clip(-past[4] / a[4], (root[4] - half_b[4]) / a[4])
         high = np.minimum(limits[0], limits[2])
         return np.minimum(np.maximum(limits[1], limits[3]), high), high

@@ -122,6 +122,11 @@ class Settings:
     vdc: Floats
     tap: Floats
 
+    @classmethod
+    def of_rows(cls, load: Complexes, rows: Floats) -> "Settings":
+        # Unpacking an array would raise and catch an exception at its end.
+        return cls(load, rows[0], rows[1], rows[2], rows[3], rows[4])
+
 
 @dataclass(frozen=True, eq=False)
 class Network:

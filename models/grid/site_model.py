@@ -10,7 +10,6 @@ from gridhelm.models.grid.site import Quantity, Setting, Site
 
 # The row of each value in the stack of settings (p, q, vac, vdc, tap).
 _ROW = {
-    Quantity.AVAILABLE_WIND: 0,
     Quantity.UNIT_POWER: 0,
     Quantity.UNIT_VOLTAGE: 2,
     Setting.POWER: 0,
@@ -20,6 +19,7 @@ _ROW = {
     Setting.DC_VOLTAGE: 3,
     Setting.TAP: 4,
 }
+_OF_UNITS = (Quantity.UNIT_POWER, Quantity.UNIT_VOLTAGE)
 
 
 class SiteModel:
@@ -49,7 +49,7 @@ class SiteModel:
         self._stack = _stacked(network.settings)
         self._scale = np.repeat([network.base_mva] * 2 + [1.0] * 3, len(network.sources.bus))
         self._measured, self._measured_slots = self._slots(
-            {key: k for key, k in input_at.items() if key[0] is not Quantity.LOAD}
+            {key: k for key, k in input_at.items() if key[0] in _OF_UNITS}
         )
         self._commanded, self._commanded_slots = self._slots(dict(channel_at.items()))
         self._bind_loads({name: k for (kind, name), k in input_at.items() if kind is Quantity.LOAD})
@@ -92,13 +92,14 @@ class SiteModel:
 
     def _with_inputs(self, inputs: Floats) -> Floats:
         stack, slots = self._stack.copy(), self._measured_slots
-        stack[slots] = inputs[self._measured] / self._scale[slots]
+        if len(slots):
+            stack[slots] = inputs[self._measured] / self._scale[slots]
         stack[self.network.sources.farms] = self.available_mw(inputs) / self.network.base_mva
         return stack
 
     def _unstacked(self, stack: Floats, inputs: Floats) -> Settings:
         load = self._fixed_load + self._load_per_mw * inputs[self._load_input]
-        return Settings(load, *stack.reshape(5, -1))
+        return Settings.of_rows(load, stack.reshape(5, -1))
 
     def _slots(
         self, positions: dict[tuple[Quantity | Setting, str], int]

@@ -6,8 +6,10 @@ rating, the distance is 0.1.
 
 from copy import copy
 from math import hypot
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridhelm.lookup.balance import Balance
 from gridhelm.lookup.rows import Row
@@ -17,10 +19,13 @@ from gridhelm.models.grid.site_model import SiteModel
 
 _UNIT_DISTANCE_PU = 0.2
 _SOLVER_NOISE_MW = 0.02
+_GROWTH = 64  # slots at a time
+
+_Item = TypeVar("_Item", bound=np.generic)
 
 
 class Slots:
-    """One line of each array for each slot. Slots from `end` on have never been used."""
+    """One line of each array for each slot. Slots from `end` on are not in use."""
 
     def __init__(self, model: SiteModel, capacity: int) -> None:
         self.model, site = model, model.site
@@ -44,12 +49,23 @@ class Slots:
         return twin
 
     def put(self, slot: int, row: Row) -> None:
+        if slot >= len(self.usable):
+            self._grow()
         self.end = max(self.end, slot + 1)
         self.places[slot] = self.place(row.inputs)
         self.usable[slot] = row.setpoints is not None
         if row.setpoints is not None:
             self.setpoints[slot] = row.setpoints
             self.curtailed_mw[slot] = self.withheld_mw(row.inputs, row.setpoints)
+
+    def _grow(self) -> None:
+        """Most tables of passing variants only ever get a few rows."""
+
+        def longer(array: NDArray[_Item]) -> NDArray[_Item]:
+            return np.concatenate([array, np.zeros((_GROWTH, *array.shape[1:]), array.dtype)])
+
+        self.places, self.setpoints = longer(self.places), longer(self.setpoints)
+        self.curtailed_mw, self.usable = longer(self.curtailed_mw), longer(self.usable)
 
     def place(self, inputs: Floats) -> Floats:
         """Wind beyond a farm's range is at the end of that range, as the grid feels it."""

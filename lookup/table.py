@@ -41,7 +41,7 @@ class Table:
 
         # Each node has the slot of its number, and scattered rows have the slots after those.
         self._rows: dict[int, Row] = {}  # by slot, oldest first
-        self._slots = Slots(model, self.node_count + MOST_SCATTERED_ROWS)
+        self._slots = Slots(model, self.node_count)
         for slot, node in enumerate(self._nodes):
             self._slots.put(slot, Row(node, None))
 
@@ -171,7 +171,7 @@ class Table:
 
     def _free_slot(self) -> int:
         """An unused slot, or else that of the oldest scattered row."""
-        if self._slots.end < len(self._slots.usable):
+        if self._slots.end < self.node_count + MOST_SCATTERED_ROWS:
             return self._slots.end
         return next(slot for slot in self._rows if slot >= self.node_count)
 

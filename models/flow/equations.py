@@ -1,7 +1,6 @@
 """The exact AC/DC equations as one system, F(x) = targets, with its Jacobian."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gridhelm.models.flow.regulation import Law, QLimits, Regulation
 from gridhelm.models.flow.state import FlowState
 from gridhelm.models.grid.network import Network, Settings
 
+_KEPT_REGIMES = 6
 _NUDGE = 1e-7  # for the slopes of limits that move with the state
 
 
@@ -38,12 +38,20 @@ class Equations:
         self.network = network
         self.layout = Layout.of(network)
         self.regulation = Regulation(network, q_limits)
-        self.regime = lru_cache(maxsize=32)(self._regime)
+        self._regimes: dict[tuple[int, ...], Regime] = {}  # the latest in use comes last
         self._ac = ac_network(network)
         self._dc = DcEquations(network, self.layout)
         self._has_dc_side = bool(network.grid.dc_buses or network.grid.statcoms)
         self._given_power = np.ones(len(network.sources.bus))
         self._given_power[network.sources.driven] = 0.0
+
+    def regime(self, limited: tuple[int, ...]) -> Regime:
+        # An lru_cache of a method would make a cycle, which keeps a dropped network in memory.
+        recent = self._regimes
+        recent[limited] = regime = recent.pop(limited, None) or self._regime(limited)
+        if len(recent) > _KEPT_REGIMES:
+            del recent[next(iter(recent))]
+        return regime
 
     def targets(self, regime: Regime, settings: Settings) -> Floats:
         at, law, buses = self.layout, regime.law, self.network.buses

@@ -35,21 +35,20 @@ class Pattern:
     """Where the entries of a square matrix lie. Entries in the same place add up."""
 
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
-        self._size, self._entries = size, (rows, columns)
         self._shape: _Whole | _EqualBlocks | _Compressed
         if size <= DENSE_UP_TO:
             self._shape = _Whole(size, rows, columns)
             return
-        blocks = self.blocks()
+        blocks = _components(size, rows, columns)
         sizes = np.bincount(blocks)
         if sizes.min() == sizes.max() <= DENSE_UP_TO:
             self._shape = _EqualBlocks(blocks, rows, columns)
         else:
-            self._shape = _Compressed(size, rows, columns)
+            self._shape = _Compressed(blocks, rows, columns)
 
     def blocks(self) -> Indices:
         """A number for each unknown, which it shares with those that it is coupled to."""
-        return _components(self._size, *self._entries)
+        return self._shape.blocks
 
     def factorise(self, values: Floats) -> Factors:
         return self._shape.factorise(values)
@@ -59,6 +58,10 @@ class _Whole:
     def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
         self._size, self._place = size, columns * size + rows
 
+    @property
+    def blocks(self) -> Indices:
+        return _components(self._size, *np.divmod(self._place, self._size))
+
     def factorise(self, values: Floats) -> Factors:
         size = self._size
         by_column = np.bincount(self._place, values, size * size).astype(float, copy=False)
@@ -67,6 +70,7 @@ class _Whole:
 
 class _EqualBlocks:
     def __init__(self, blocks: Indices, rows: Indices, columns: Indices) -> None:
+        self.blocks = blocks
         self.unknowns = np.argsort(blocks, kind="stable").reshape(blocks.max() + 1, -1)
         self.position = position = np.argsort(self.unknowns, axis=None)
         width = self.unknowns.shape[1]
@@ -79,8 +83,8 @@ class _EqualBlocks:
 
 
 class _Compressed:
-    def __init__(self, size: int, rows: Indices, columns: Indices) -> None:
-        self._size = size
+    def __init__(self, blocks: Indices, rows: Indices, columns: Indices) -> None:
+        self.blocks, size = blocks, len(blocks)
         self._ordering = ordering = _Ordering.of(size, rows, columns)
         place = ordering.position[columns] * size + ordering.position[rows]
         places, self._place = np.unique(place, return_inverse=True)
@@ -90,7 +94,7 @@ class _Compressed:
 
     def factorise(self, values: Floats) -> Factors:
         data = np.bincount(self._place, values) * self._weights
-        matrix = csc_array((data, self._rows, self._starts), shape=(self._size, self._size))
+        matrix = csc_array((data, self._rows, self._starts), shape=(len(self.blocks),) * 2)
         return _Sparse(matrix, self._ordering)
 
 

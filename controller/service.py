@@ -33,6 +33,7 @@ from gridhelm.controller.reloader import Reloader
 from gridhelm.controller.standby.election import beat_interval_s
 from gridhelm.controller.standby.role import Role
 from gridhelm.controller.telemetry.inlet import Inlet
+from gridhelm.controller.telemetry.status_file import StatusFile
 from gridhelm.controller.watchdog import Watchdog
 from gridhelm.lookup.pool import WorkerPool
 from gridhelm.lookup.store import default_folder
@@ -45,7 +46,7 @@ log = structlog.get_logger()
 class Options:
     """`speed` multiplies the ramp rates, and is for simulations only.
 
-    So is `switch`, with which operators can trip equipment. Their orders then end with the run.
+    So is `switch`, with which operators can trip equipment. Trips and orders then end with the run.
     """
 
     broker: Broker
@@ -97,6 +98,8 @@ class Service:
             Assembly, folder=folder, metrics=metrics, speed=options.speed, shifts=plans.due
         )
         parts = assemble(site, solver_pool=options.solver_pool)
+        self._statuses = StatusFile(None if options.switch else folder / "statuses.json")
+        parts.store.recall(self._statuses.in_service, time.time())
 
         self._link = link = Link(
             options.broker,
@@ -117,7 +120,7 @@ class Service:
         self._inlet = self._inlet_for(parts)
         self.actions = Actions(book, role, self._alarms, journal, metrics, options.switch)
         self._read_only, self._watchdog = options.access.token is None, options.watchdog
-        self._loop.on_cycle, self._reloader.on_end = self._watchdog.feed, self._watchdog.ready
+        self._loop.on_cycle, self._reloader.on_end = self._cycle_ended, self._watchdog.ready
         role.on_change, book.on_change = self._role_changed, self._orders_changed
         plans.on_change = self._plan_changed
         metrics.watch(self.view)
@@ -181,6 +184,7 @@ class Service:
             jobs = (
                 self._plans.run(),
                 self._book.run(),
+                self._statuses.saver.run(),
                 self._reloader.run(self._loop.parts),
                 self._loop.run(),
                 self._role.run(self._loop.parts.resolver.warmed_up, self._loop.healthy),
@@ -204,6 +208,7 @@ class Service:
         yield from self._reloader.conditions()
         yield from self._plans.conditions()
         yield from self._book.conditions()
+        yield from self._statuses.conditions()
         if trouble := self._journal.trouble:
             yield Condition(AlarmName.JOURNAL_TROUBLE, trouble)
         if self._role.state is State.ONLINE:
@@ -212,6 +217,10 @@ class Service:
             yield from self._inlet.conditions(now_s)
             yield from self._loop.parts.scanner.conditions()
             yield from self._plans.grid_conditions(time.time(), self._loop.parts.inputs)
+
+    def _cycle_ended(self) -> None:
+        self._watchdog.feed()
+        self._statuses.keep(self._loop.parts.store.switched_statuses())
 
     def _role_changed(self) -> None:
         self._loop.role_changed()

@@ -55,6 +55,8 @@ class AlarmName(StrEnum):
     MANUAL_UNSEEN = "manual_unseen"
     MARGIN_CHANGED = "margin_changed"
     ORDERS_NOT_SAVED = "orders_not_saved"
+    STATUSES_NOT_SAVED = "statuses_not_saved"
+    SCAN_FAILURE = "scan_failure"
 
 
 # The grid may be insecure, or gridhelm is not in control of it.

@@ -19,12 +19,13 @@ from gridhelm.controller.mqtt.messages import (
     moment,
 )
 from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.saver import Saver
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.site import Site
 from gridhelm.models.grid.site_file.document import suggestion
 from gridhelm.models.whole_file import write_whole
 
-_SAVE_WAIT_S, _RETRY_S = 2.0, 5.0
+_SAVE_WAIT_S = 2.0
 _REMINDERS = {
     OrderKind.HOLD: AlarmName.OPERATOR_HOLD,
     OrderKind.SHADOW: AlarmName.OPERATOR_SHADOW,
@@ -44,12 +45,10 @@ class OrderBook:
     """Without a path, nothing is kept. A method that changes the orders says what holds now."""
 
     def __init__(self, site: Site, path: Path | None) -> None:
-        self.site, self._path = site, path
+        self.site = site
         self.orders = _read(path) if path else ()
         self.on_change: Callable[[], None] = lambda: None
-        self._unsaved, self._saved = asyncio.Event(), asyncio.Event()
-        self._saved.set()
-        self._failure = ""
+        self._saver = Saver(path or Path(), lambda: _write(path, self.orders) if path else None)
 
     def stands(self, kind: OrderKind) -> bool:
         return any(order.kind is kind for order in self.orders)
@@ -100,35 +99,21 @@ class OrderBook:
     def adopt(self, orders: Iterable[Order]) -> None:
         if (orders := tuple(orders)) != self.orders:
             self.orders = orders
-            self._saved.clear()
-            self._unsaved.set()
+            self._saver.changed()
             self.on_change()
 
     async def saved(self) -> bool:
         """Wait a little for the disk."""
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._saved.wait(), _SAVE_WAIT_S)
-        return self._saved.is_set()
+            await asyncio.wait_for(self._saver.saved.wait(), _SAVE_WAIT_S)
+        return self._saver.saved.is_set()
 
     async def run(self) -> None:
-        while True:
-            await self._unsaved.wait()
-            self._unsaved.clear()
-            try:
-                if self._path:
-                    await asyncio.to_thread(_write, self._path, self.orders)
-            except OSError as error:
-                self._failure = f"{self._path}: {error.strerror or error}"
-                await asyncio.sleep(_RETRY_S)
-                self._unsaved.set()
-            else:
-                self._failure = ""
-                if not self._unsaved.is_set():
-                    self._saved.set()
+        await self._saver.run()
 
     def conditions(self) -> Iterator[Condition]:
-        if self._failure:
-            yield Condition(AlarmName.ORDERS_NOT_SAVED, self._failure)
+        if self._saver.failure:
+            yield Condition(AlarmName.ORDERS_NOT_SAVED, self._saver.failure)
 
     def reminders(self) -> Iterator[Condition]:
         for order in self.orders:

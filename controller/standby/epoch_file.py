@@ -1,6 +1,5 @@
 """The highest epoch that is known, kept in the state folder so that it outlives the broker."""
 
-import asyncio
 import os
 import uuid
 from collections.abc import Iterator
@@ -12,9 +11,9 @@ from pydantic import BaseModel, Field, ValidationError
 
 from gridhelm.controller.mqtt.messages import MAX_EPOCH
 from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.saver import Saver
 
 _MOST_BYTES = 1024
-_RETRY_S = 5.0
 
 log = structlog.get_logger()
 
@@ -30,30 +29,19 @@ class EpochFile:
     def __init__(self, folder: Path) -> None:
         self._path = folder / "epoch.json"
         self.epoch = self._read()
-        self._changed = asyncio.Event()
-        self._failure = ""
+        self._saver = Saver(self._path, lambda: self._write(self.epoch))
 
     def keep(self, epoch: int) -> None:
         if epoch > self.epoch:
             self.epoch = epoch
-            self._changed.set()
+            self._saver.changed()
 
     async def run(self) -> None:
-        while True:
-            await self._changed.wait()
-            self._changed.clear()
-            try:
-                await asyncio.to_thread(self._write, self.epoch)
-            except OSError as error:
-                self._failure = f"{self._path}: {error.strerror or error}"
-                await asyncio.sleep(_RETRY_S)
-                self._changed.set()
-            else:
-                self._failure = ""
+        await self._saver.run()
 
     def conditions(self) -> Iterator[Condition]:
-        if self._failure:
-            yield Condition(AlarmName.EPOCH_NOT_SAVED, self._failure)
+        if self._saver.failure:
+            yield Condition(AlarmName.EPOCH_NOT_SAVED, self._saver.failure)
 
     def _read(self) -> int:
         try:

@@ -3,7 +3,7 @@
 Every `now_s` here is a Unix time, real or virtual, because it is compared with senders' stamps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import inf, nan
 
@@ -92,6 +92,18 @@ class TelemetryStore:
                 if point.by_exception and source is not None:
                     self._heartbeats.vouch(point.source or source, slot)
 
+    def recall(self, in_service: Mapping[str, bool], now_s: float) -> None:
+        """Take these as the last known statuses of equipment. They are not fresh."""
+        for slot in self._statuses:
+            if slot.point.subject in in_service and not slot.seen:
+                slot.value = float(in_service[slot.point.subject])
+                slot.taken_s = now_s - 2 * slot.point.max_age_s
+
+    def switched_statuses(self) -> dict[str, bool]:
+        """Whether each is in service, of the equipment whose status is not the site file's."""
+        switched = (s for s in self._statuses if s.seen and s.value != s.point.nominal)
+        return {slot.point.subject: bool(slot.value) for slot in switched}
+
     def snapshot(self, now_s: float) -> Snapshot:
         fresh = {slot for slot in self._slots.values() if self._fresh(slot, now_s)}
         heard = not fresh.isdisjoint(self._vital)
@@ -109,7 +121,7 @@ class TelemetryStore:
             read_back=_fresh_values(self._read_back, fresh),
             measured=_fresh_values(self._monitors, fresh),
             substituted=tuple(substituted),
-            switched=frozenset(s.point.subject for s in known if s.value != s.point.nominal),
+            switched=frozenset(self.switched_statuses()),
         )
 
     def fresh_for_s(self, now_s: float) -> float:

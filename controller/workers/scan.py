@@ -41,7 +41,7 @@ class Scanner:
         self._solver = solver
         self._site, self._process, self._bookmark = site, Process(), Bookmark()
         self._subject: tuple[Variant, Floats, Floats, float] | None = None
-        self._news = asyncio.Event()
+        self._news, self._failure = asyncio.Event(), ""
 
     def __enter__(self) -> Self:
         return self
@@ -68,6 +68,8 @@ class Scanner:
                 await asyncio.sleep(SCAN_EVERY_S)
 
     def conditions(self) -> Iterator[Condition]:
+        if self._failure:
+            yield Condition(AlarmName.SCAN_FAILURE, self._failure)
         for effect in self.latest.listed_outages if self.latest else ():
             if not effect.stable:
                 result = "the grid would have no stable state"
@@ -85,7 +87,10 @@ class Scanner:
             while survey.scan is None:
                 survey = await self._advanced(survey)
         except SolverError as error:
-            log.warning("scan_failed", cause=str(error)[:300])
+            self._failure = str(error)[:300]
+            log.warning("scan_failed", cause=self._failure)
+        else:
+            self._failure = ""
         self._process.replace_if_grown()
         if site is self._site:
             self.latest, self._bookmark = survey.scan, survey.bookmark

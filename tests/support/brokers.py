@@ -9,6 +9,7 @@ import subprocess
 import threading
 import time
 from base64 import b64encode
+from contextlib import suppress
 from dataclasses import dataclass
 
 import paho.mqtt.client as paho
@@ -73,6 +74,44 @@ class Mosquitto:
     def restart(self):
         self.stop()
         self.start()
+
+
+class Cable:
+    """A way to a broker that can be cut as a network is: nothing passes, and nobody is told."""
+
+    def __init__(self, broker):
+        self.whole = threading.Event()
+        self.whole.set()
+        self._broker_port, self._server = broker.port, socket.create_server(("127.0.0.1", 0))
+        self._sockets = [self._server]
+        self.url = f"mqtt://127.0.0.1:{self._server.getsockname()[1]}"
+
+    def __enter__(self):
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def __exit__(self, *exception):
+        self.whole.set()
+        for end in self._sockets:
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+            end.close()
+
+    def _accept(self):
+        with suppress(OSError):
+            while near := self._server.accept()[0]:
+                self._sockets.append(near)
+                self.whole.wait()
+                far = socket.create_connection(("127.0.0.1", self._broker_port))
+                self._sockets.append(far)
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+
+    def _carry(self, source, sink):
+        with suppress(OSError):
+            while (data := source.recv(65536), self.whole.wait())[0]:
+                sink.sendall(data)
+            sink.shutdown(socket.SHUT_WR)
 
 
 def password_file(folder, user, password):

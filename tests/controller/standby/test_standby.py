@@ -1,12 +1,13 @@
 """Several daemons with one command and one state folder, against a real Mosquitto."""
 
 import signal
+import time
 from contextlib import ExitStack
 
 import pytest
 
 from gridhelm.models.grid.sources import load_site
-from tests.support.brokers import PATIENCE_S, Listener, wait_until
+from tests.support.brokers import PATIENCE_S, Cable, Listener, wait_until
 from tests.support.daemon import Daemon, repeating, telemetry, write_small_site
 
 STATUS, MAIN = "gridhelm/ieee30/status", "gridhelm/ieee30/setpoints/main"
@@ -66,7 +67,9 @@ def test_control_passes_from_instance_to_instance(site_file, mosquitto, listener
         assert settled(first, second) == (second, first)
         epoch = take_over(listener, second, first, signal.SIGKILL)
 
-        # With the broker's memory gone too, only the state folder knows the epoch.
+        # With the broker's memory gone too, only the state folder knows the epoch and the trip.
+        listener.publish(METERS, telemetry({"svc21.in_service": False}))
+        wait_until((tmp_path / "state" / "statuses.json").exists)
         first.process.terminate()
         assert first.process.wait(PATIENCE_S) == 0
         mosquitto.restart()
@@ -75,6 +78,38 @@ def test_control_passes_from_instance_to_instance(site_file, mosquitto, listener
             resumed = listener.wait_for(MAIN, boot=start("c").state()["boot"])
         assert resumed["epoch"] == epoch + 1
         assert resumed["setpoints"]["g2"]["p_mw"] == 61.0
+        assert resumed["substituted"] == ["svc21.in_service"]
+        about = {"name": "equipment_out", "subject": "svc21", "boot": resumed["boot"]}
+        listener.wait_for("gridhelm/ieee30/alarms", **about)
+
+
+def test_a_partition_leaves_one_instance_with_the_highest_epoch(
+    site_file, mosquitto, listener, tmp_path
+):
+    with ExitStack() as stack:
+        cables = [stack.enter_context(Cable(mosquitto)) for _ in "ab"]
+        daemons = {
+            stack.enter_context(Daemon(site_file, cable.url, tmp_path, name=name)): cable
+            for name, cable in zip("ab", cables, strict=True)
+        }
+        active, standby = settled(*daemons)
+        old = listener.wait_for(MAIN, boot=active.state()["boot"], verified=True)
+
+        # A standby that is cut off hears nothing of the active one, and still must not take over.
+        daemons[standby].whole.clear()
+        time.sleep(3)
+        assert standby.state()["state"] == "standby"
+        daemons[standby].whole.set()
+        assert settled(*daemons) == (active, standby)
+        assert {body["epoch"] for body in listener.bodies(MAIN)} == {old["epoch"]}
+
+        daemons[active].whole.clear()
+        new = listener.wait_for(MAIN, boot=standby.state()["boot"])
+        daemons[active].whole.set()
+        assert settled(*daemons) == (standby, active)
+        # What was stuck in the cable comes out late, with an epoch that gateways refuse.
+        late = {body["epoch"] for body in listener.bodies(MAIN) if body["boot"] == old["boot"]}
+        assert max(late) < new["epoch"]
 
 
 def test_the_end_of_a_standby_or_a_shadow_leaves_the_site_online(

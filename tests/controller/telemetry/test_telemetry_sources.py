@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gridhelm.controller.mqtt.messages import Telemetry, moment
+from gridhelm.controller.telemetry.status_file import StatusFile
 from gridhelm.controller.telemetry.store import Fault, TelemetryStore
 from gridhelm.models.grid.sources import load_site
 from tests.support.small_case import site_file
@@ -146,6 +147,31 @@ def test_a_status_keeps_its_last_known_value(site):
     assert send(store, 10, {STATUS: True}, late_s=8) == {STATUS: Fault.TOO_OLD}
     snapshot = store.snapshot(T + 10)
     assert (snapshot.switched, snapshot.substituted) == (set(), (STATUS,))
+
+
+def test_a_status_from_before_a_restart_stands_in_until_it_is_sent_again(site):
+    store, inputs = TelemetryStore(site), {WIND: 10, LOAD: 100}
+    store.recall({"1-2": False, "g2": True, "a line that is gone": False}, T)
+    send(store, 0, inputs)
+    assert store.switched_statuses() == {"1-2": False}
+    assert store.snapshot(T).switched == {"1-2"}
+    assert set(store.snapshot(T).substituted) == {STATUS, "g2.in_service"}
+    send(store, 1, {STATUS: True, "g2.in_service": True})
+    assert (store.snapshot(T + 1).switched, store.snapshot(T + 1).substituted) == (set(), ())
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('{"version": 1, "in_service": {"g2": false}}', {"g2": False}),
+        ('{"version": 2, "in_service": {"g2": false}}', {}),
+        ('{"version": 1, "in_service": {"g2": "no"}}', {}),
+        ('{"version": 1, "in_ser', {}),
+    ],
+)
+def test_a_damaged_status_file_counts_as_none(tmp_path, text, expected):
+    (tmp_path / "statuses.json").write_text(text)
+    assert StatusFile(tmp_path / "statuses.json").in_service == expected
 
 
 def test_a_measured_unit_is_needed_only_while_it_is_in_service(tmp_path):

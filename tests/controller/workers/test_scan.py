@@ -89,15 +89,8 @@ def test_a_failed_slice_leaves_the_solver_its_process(case):
     assert before == after != os.getpid()
 
 
-@pytest.mark.parametrize(("required", "shared_up_to"), [(False, 0), (True, 60)])
-def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(
-    case, whole, required, shared_up_to, monkeypatch
-):
-    monkeypatch.setattr("gridhelm.controller.workers.scan.SHARED_UP_TO_BUSES", shared_up_to)
-    monkeypatch.setattr("gridhelm.controller.workers.scan.OUTAGE_BUDGET_S", 0.0)
-    site, inputs, setpoints = case
-    name = whole.worst_outage.name
-    decision = Decision(
+def decided(site, setpoints):
+    return Decision(
         mode=Mode.TABLE,
         verified=True,
         setpoints=setpoints,
@@ -106,6 +99,36 @@ def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(
         lookup=Lookup.HIT,
         settled=True,
     )
+
+
+def test_a_failed_scan_is_an_alarm_until_one_succeeds(case, monkeypatch):
+    monkeypatch.setattr("gridhelm.controller.workers.scan.SCAN_EVERY_S", 0.0)
+    monkeypatch.setattr("gridhelm.controller.workers.scan.OUTAGE_BUDGET_S", 0.0)
+    site, inputs, setpoints = case
+
+    async def scanned(scanner):
+        task = asyncio.create_task(scanner.run())
+        scanner.watch(decided(site, setpoints[:1]), inputs)
+        (failure,) = await asyncio.to_thread(wait_until, lambda: list(scanner.conditions()))
+        assert (failure.name, scanner.latest) == ("scan_failure", None)
+        scanner.watch(decided(site, setpoints), inputs)
+        await asyncio.to_thread(wait_until, lambda: scanner.latest)
+        task.cancel()
+
+    with Worker(site) as worker, Scanner(site, worker) as scanner:
+        asyncio.run(scanned(scanner))
+        assert not list(scanner.conditions())
+
+
+@pytest.mark.parametrize(("required", "shared_up_to"), [(False, 0), (True, 60)])
+def test_a_broken_limit_is_an_alarm_only_under_n_minus_1(
+    case, whole, required, shared_up_to, monkeypatch
+):
+    monkeypatch.setattr("gridhelm.controller.workers.scan.SHARED_UP_TO_BUSES", shared_up_to)
+    monkeypatch.setattr("gridhelm.controller.workers.scan.OUTAGE_BUDGET_S", 0.0)
+    site, inputs, setpoints = case
+    name = whole.worst_outage.name
+    decision = decided(site, setpoints)
 
     async def scanned(scanner):
         task = asyncio.create_task(scanner.run())

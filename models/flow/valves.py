@@ -29,7 +29,7 @@ class Valves(NamedTuple):
 
 def valves(stations: Stations, p: Floats, q: Floats, vm: Floats) -> Valves:
     w = vm * vm
-    at_valve = np.vecdot(stations.valve, np.array((w, p, q, (p * p + q * q) / w)), axis=-2)
+    at_valve = np.einsum("ijk,jk->ik", stations.valve, np.array((w, p, q, (p * p + q * q) / w)))
     valve_p = at_valve[VALVE_P]
     # Rounding can leave an idle station's squared current a hair below zero.
     current = np.sqrt(np.abs(at_valve[VALVE_CURRENT_SQUARED]))

@@ -8,7 +8,7 @@ from gridhelm.cli.progress import built_table
 from gridhelm.lookup.store import default_folder
 from gridhelm.models.grid.sources import load_site
 from gridhelm.simulators.weather import weather_steps
-from tests.support.mismatch import ERRORS, mismatched_run, with_wide_back_off
+from tests.support.mismatch import ERRORS, mismatched_run, without_accuracy
 
 RUNS, STEPS = 5, 400  # for each error; every run has its own weather, noise and draw of impedances
 STEP_S = 11_400.0  # not a whole part of a day, so that the steps meet every load
@@ -17,7 +17,7 @@ MOST_BREACHED = 0.1  # per cent
 
 def run() -> Iterator[Figure]:
     usual = load_site("ieee30")
-    for label, site in (("default back-off", usual), ("wide back-off", with_wide_back_off(usual))):
+    for label, site in (("as shipped", usual), ("no [accuracy]", without_accuracy(usual))):
         table = built_table(site, default_folder(site))
         curtailed_mw = available_mw = 0.0
         for k, (name, error) in enumerate(ERRORS.items()):
@@ -31,7 +31,7 @@ def run() -> Iterator[Figure]:
             work, share = f"{label}, {name}: breached", 100 * breached / (RUNS * STEPS)
             yield (
                 Figure(work, share, "%")
-                if site is usual
+                if site is not usual
                 else limited(work, share, "%", MOST_BREACHED)
             )
         yield Figure(f"{label}: wind curtailed", 100 * curtailed_mw / available_mw, "%")

@@ -131,7 +131,7 @@ class WindRule:
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class BackOff:
-    """How far inside each limit the optimiser stays, so that interpolated rows still pass."""
+    """How far inside each limit the optimiser stays, for interpolation and wrong readings."""
 
     margin: float = 0.005
     voltage_pu: float = 0.001

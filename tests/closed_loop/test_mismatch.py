@@ -9,7 +9,7 @@ from gridhelm.lookup.rows import solve_row
 from gridhelm.lookup.table import Table
 from gridhelm.models.grid.site import Axis
 from gridhelm.simulators.steps import Step
-from tests.support.mismatch import ERRORS, mismatched_run, with_wide_back_off
+from tests.support.mismatch import ERRORS, mismatched_run, without_accuracy
 
 
 @pytest.fixture(scope="module")
@@ -20,14 +20,6 @@ def cell(ieee30_table):
     return (*ends, Axis(point=load.point, values=load.values[4:6]))
 
 
-@pytest.fixture(scope="module")
-def wide_table(ieee30_table, cell):
-    table = Table(replace(with_wide_back_off(ieee30_table.site), axes=cell))
-    for node in table.pending():
-        table.add(solve_row(table.site, node))
-    return table
-
-
 def steps_in(cell, count):
     low, high = np.transpose([axis.values for axis in cell])
     draws = np.random.default_rng(0).uniform(low + 1, high - 3, (count, len(cell)))
@@ -35,12 +27,15 @@ def steps_in(cell, count):
 
 
 @pytest.mark.parametrize("error", ERRORS)
-def test_a_wide_back_off_keeps_the_limits_and_the_margin(wide_table, cell, error):
-    results = mismatched_run(wide_table, ERRORS[error], steps_in(cell, 100), seed=0)
+def test_the_stated_accuracy_keeps_the_limits_and_the_margin(ieee30_table, cell, error):
+    results = mismatched_run(ieee30_table, ERRORS[error], steps_in(cell, 100), seed=0)
     assert [result.breach for result in results if result.breach] == []
     assert all(result.control.verified for result in results)
 
 
-def test_the_default_back_off_does_not_and_the_plant_says_so(ieee30_table, cell):
-    results = mismatched_run(ieee30_table, ERRORS["all 5 % down"], steps_in(cell, 40), seed=0)
+def test_without_it_they_are_broken_and_the_plant_says_so(ieee30_table, cell):
+    table = Table(replace(without_accuracy(ieee30_table.site), axes=cell))
+    for node in table.pending():
+        table.add(solve_row(table.site, node))
+    results = mismatched_run(table, ERRORS["all 5 % down"], steps_in(cell, 40), seed=0)
     assert any(result.violation for result in results)

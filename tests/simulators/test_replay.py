@@ -45,7 +45,10 @@ def test_a_miss_is_solved_within_its_step(site, nominal):
 def test_short_rows_are_held_until_the_ramps_have_arrived(site, ieee30_table, nominal):
     rows = [nominal, nominal * [0, 0, 0, 0.8]]
     quick, slow = (played(site, ieee30_table, rows, [0, apart_s]) for apart_s in (0.1, 300))
-    np.testing.assert_allclose(quick[-1].state.p, slow[-1].state.p, atol=1e-6)
+    # A ramp has arrived once it is within the dead bands of its target.
+    dead_bands = np.array([channel.dead_band for channel in site.channels])
+    assert (np.abs(quick[-1].setpoints - slow[-1].setpoints) <= dead_bands).all()
+    assert (np.abs(quick[-1].setpoints - quick[0].setpoints) > 10 * dead_bands).any()
 
 
 @pytest.mark.parametrize(

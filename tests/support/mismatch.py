@@ -13,11 +13,11 @@ ERRORS = {
     "all 5 % down": Impedance(factor=0.95),
     "each within 5 %": Impedance(spread=0.05),
 }
-WIDE_BACK_OFF = BackOff(margin=0.03, voltage_pu=0.004, rating=0.05, power_mw=1.0, imbalance_mw=4.0)
 
 
-def with_wide_back_off(site):
-    return replace(site, name=f"{site.name}-wide", back_off=WIDE_BACK_OFF)
+def without_accuracy(site):
+    """The site as it would be if it stated no `[accuracy]`."""
+    return replace(site, name=f"{site.name}-exact", back_off=BackOff())
 
 
 def mismatched_run(table, error, steps, seed):

@@ -7,9 +7,10 @@ from pathlib import Path
 from gridhelm.models.errors import InputError
 from gridhelm.models.grid.elements import Grid, LccRole
 from gridhelm.models.grid.matpower import read_case
-from gridhelm.models.grid.site import BackOff, PlantModel, Site, Timing
+from gridhelm.models.grid.site import PlantModel, Site, Timing
 from gridhelm.models.grid.site_file import operation
 from gridhelm.models.grid.site_file.axes import axes
+from gridhelm.models.grid.site_file.back_off import back_off
 from gridhelm.models.grid.site_file.channels import channels
 from gridhelm.models.grid.site_file.document import Document, stated
 from gridhelm.models.grid.site_file.equipment import LEAST_ANGLE_DEG, equipped, is_wired
@@ -51,7 +52,7 @@ def read_site(path: Path) -> Site:
         axes=axes(grid, telemetry, file, document),
         outages=operation.outages(grid, file, document),
         secure_after_outages=file.secure_after_outages,
-        back_off=BackOff(**stated(file.back_off, BackOff)),
+        back_off=back_off(grid, telemetry.values(), file),
         timing=timing,
         plant=PlantModel(**stated(file.plant, PlantModel)),
         planning=planning(grid, file.planning, document),

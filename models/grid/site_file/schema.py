@@ -14,6 +14,8 @@ FORMAT = 1
 MAX_AXIS_VALUES = 1000
 MAX_BRIDGES = 100
 MAX_CURVE_POINTS = 1000
+MAX_IMPEDANCE_ERROR = 0.25
+MAX_METER_ERROR = 0.05  # also catches a percentage given for a fraction
 MAX_OUTAGES = 1000
 MAX_PROFILE_VALUES = 1440
 MAX_SOURCE_LENGTH = 128
@@ -290,6 +292,11 @@ def _list_as_values(axis: object) -> object:
     return {"values": axis} if isinstance(axis, list) else axis
 
 
+class AccuracyTable(Table):
+    meters: Annotated[float, Field(ge=0, le=MAX_METER_ERROR)] = 0.0
+    impedances: Annotated[float, Field(ge=0, le=MAX_IMPEDANCE_ERROR)] = 0.0
+
+
 class BackOffTable(Table):
     margin: Fraction | None = None
     voltage_pu: Fraction | None = None
@@ -395,6 +402,7 @@ class SiteFile(GridFile):
     axes: dict[str, Annotated[AxisTable, BeforeValidator(_list_as_values)]] = Field(
         default_factory=dict
     )
+    accuracy: AccuracyTable = AccuracyTable()
     back_off: BackOffTable = BackOffTable()
     timing: TimingTable = TimingTable()
     plant: PlantTable = PlantTable()

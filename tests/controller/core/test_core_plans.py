@@ -18,6 +18,7 @@ from gridhelm.models.grid.sources import load_site
 from gridhelm.models.planning.plan_file import parse_plan
 from gridhelm.simulators.plant import Plant
 from gridhelm.simulators.results import Control
+from tests.support.mismatch import without_accuracy
 from tests.support.plans import USUAL_MW, document, period
 
 SITE = load_site("ieee30")
@@ -33,8 +34,8 @@ def orders_of(**changes):
 
 
 class Rig:
-    def __init__(self):
-        self.plant, self.core, self.now_s = Plant(SITE), Core(SITE, Library(Table(SITE))), 0.0
+    def __init__(self, site=SITE):
+        self.plant, self.core, self.now_s = Plant(site), Core(site, Library(Table(site))), 0.0
         self.follow(NO_ORDERS)
 
     def follow(self, orders):
@@ -50,7 +51,7 @@ class Rig:
             plant.share(decision.shares)
             assert not (plant.finish(Control("table", True, "")).breach and decision.verified)
             if decision.solve_for is not None:
-                self.core.accept(answer(SITE, decision.variant, decision.solve_for))
+                self.core.accept(answer(plant.site, decision.variant, decision.solve_for))
             elif decision.settled:
                 return decisions
         raise AssertionError("it never came to rest")
@@ -61,7 +62,7 @@ def alarms(decision):
 
 
 def test_factors_and_setpoints_move_together_when_neither_may_go_first():
-    rig = Rig()
+    rig = Rig(without_accuracy(SITE))  # g2 needs all of its range to take the stress alone
     band = {"up_mw": 1, "down_mw": 1}
     first = orders_of(g1={"p_mw": 75, "participation": 1}, g2={"p_mw": 76} | band)
     second = orders_of(g1={"p_mw": 128}, g2={"p_mw": 21, "participation": 1} | band)

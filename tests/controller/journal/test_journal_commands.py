@@ -47,7 +47,7 @@ def journal(ieee30_table, tmp_path_factory):
             journal.ack("main", Ack(boot="b1", seq=3, refused={"g2.p_mw": "\x1b[2Jlocal"}))
             journal.ack("main", Ack(boot="b0", seq=3))
             await core.decide(USUAL, 12, switched=frozenset(["vsc1"]))
-            await core.decide([20.0, 30.0, 25.0, 345.0], 10)  # beyond the table
+            await core.decide([20.0, 30.0, 25.0, 130.0], 10)  # below the table
             await core.decide([0.0, 0.0, 0.0, 370.0], 15)
             journal.alarm(STALE, "raised")
             await core.decide(None, 35, stale=("wf1.available_mw",))

@@ -6,7 +6,7 @@ import pytest
 from gridhelm.models.flow.newton import PowerFlow
 from gridhelm.models.flow.security import SecurityCheck
 from gridhelm.models.grid.elements import AcControl, WindFarm
-from gridhelm.models.grid.site import Point, Quantity, Redispatch, Setting
+from gridhelm.models.grid.site import BackOff, Point, Quantity, Redispatch, Setting
 from gridhelm.models.grid.sources import load_site
 from gridhelm.models.problems.site_dispatch import SiteDispatcher
 from tests.support.grids import changed
@@ -144,7 +144,7 @@ def test_a_measured_unit_stays_as_measured_even_at_its_limits(site):
 
 
 def test_ratings_bind_under_stress_only_if_the_site_asks(site):
-    tight = replace(site, grid=changed(site.grid, "1-2", rating_mva=80))
+    tight = replace(site, grid=changed(site.grid, "1-2", rating_mva=80), back_off=BackOff())
     inputs = np.array([10.0, 10.0, 10.0, 270.0])
     loading_mva = []
     for asked in (False, True):

@@ -113,6 +113,14 @@ class Summary:
             self.findings = violations_first[:MOST_EXAMPLES]
 
 
+def percentage(part: float, whole: float) -> str:
+    """To a tenth. One step in ten thousand must not read as none, nor the others as all."""
+    share = 100 * part / whole
+    if 1e-6 < share < 100 - 1e-6:
+        share = min(max(share, 0.1), 99.9)
+    return f"{share:z.1f} %"
+
+
 def duration(hours: float) -> str:
     if hours >= 1:
         return f"{hours:,.1f} h"

@@ -38,9 +38,12 @@ class Targets:
             answer if answer and answer.variant == situation.variant else None
         )
         self._same_inputs = bool(self.answer and np.array_equal(self.answer.row.inputs, inputs))
+        self._least_power = self._if_still_too_light()
 
     def candidates(self) -> Iterator[tuple[Floats, Lookup]]:
         """Targets to try, best first, each with what the table is to be credited with."""
+        if self._least_power is not None:
+            return
         solved = self._following_the_wind(self.answer.row.setpoints if self.answer else None)
         if solved is not None and self._unseen:
             yield solved, Lookup.NOT_ASKED
@@ -62,19 +65,32 @@ class Targets:
 
     def best_effort(self) -> Floats | None:
         """The setpoints with the largest margin, unless they are from long ago."""
+        if self._least_power is not None:
+            return self._least_power
         recent = self._same_inputs or self._age_s < self._situation.model.site.timing.hold_for_s
-        return self._following_the_wind(self.answer.best_effort if self.answer and recent else None)
+        if self.answer is None or not recent:
+            return None
+        best = self.answer.best_effort
+        return best if self.answer.row.load_too_light else self._following_the_wind(best)
 
     def solve_for(self) -> Floats | None:
         """A solve that has just failed, or was for these very inputs, is not repeated at once."""
         wait_s = _RETRY_FAILED_AFTER_S if self.failure else 0.0
         due = self._age_s >= (_RETRY_SAME_AFTER_S if self._same_inputs else wait_s)
-        return self._inputs if due else None
+        return self._inputs if due and self._least_power is None else None
 
     @property
     def failure(self) -> str:
         """Why the last solve found nothing, if it did not."""
         return self.answer.row.reason if self.answer and self.answer.row.setpoints is None else ""
+
+    def _if_still_too_light(self) -> Floats | None:
+        """The answer to a load that was too light holds for every lighter one, however old."""
+        answer, net_load_mw = self.answer, self._situation.model.net_load_mw
+        if answer is None or not answer.row.load_too_light:
+            return None
+        is_lighter = net_load_mw(self._inputs) <= net_load_mw(answer.row.inputs)
+        return answer.best_effort if is_lighter else None
 
     def _following_the_wind(self, setpoints: Floats | None) -> Floats | None:
         """The wind has moved during the solve, and a farm that was not curtailed moves with it."""

@@ -11,6 +11,7 @@ from gridhelm.models.grid.site import Quantity
 from gridhelm.models.problems.site_dispatch import SiteDispatcher
 
 _SURE_SHARE = 0.9  # of the losses at a slightly heavier load, which the light one has too
+_INPUT_DECIMALS = 3  # so that the heavier load of every step in a light spell is the same one
 
 
 def lightest_dispatch(dispatcher: SiteDispatcher, inputs: Floats) -> Floats | None:
@@ -27,7 +28,7 @@ def lightest_dispatch(dispatcher: SiteDispatcher, inputs: Floats) -> Floats | No
     heavier[model.wind_inputs] = np.minimum(
         model.available_mw(inputs), model.minimum[model.wind_channels]
     )
-    near = dispatcher.solve(heavier)
+    near = dispatcher.solve_recurring(tuple(heavier.round(_INPUT_DECIMALS).tolist()))
     if near.setpoints is None or surplus_mw < _SURE_SHARE * near.losses_mw:
         return None
     settings = model.settings(heavier, near.setpoints)

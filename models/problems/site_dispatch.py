@@ -55,6 +55,7 @@ class SiteDispatcher:
         self.schedule = site_schedule(model)
         self.scope = site_scope(model, site.margin if stressed else 0.0)
         self._compiled = lru_cache(maxsize=_KEPT_STATUSES)(self._compile)
+        self.solve_recurring = lru_cache(maxsize=1)(self._solve_at)
         self._dispatch, self._program = self._compile(())
         self._start = solve(self._program, SITE_EFFORT, self._dispatch.is_exact).linearisation
         self._setpoint_of = Regulation(model.network, QLimits.NONE).setpoint_of
@@ -87,6 +88,9 @@ class SiteDispatcher:
             best = past_q_limits(best, attempt, worth=_WORTH_MW, steps=_SATURATION_STEPS)
             report = self.report(best, conditions)
         return report
+
+    def _solve_at(self, inputs: tuple[float, ...]) -> SiteDispatch:
+        return self.solve(np.array(inputs))
 
     def _compile(self, limited: tuple[int, ...]) -> tuple[Dispatch, Program]:
         dispatch = Dispatch(replace(self.scope, limited=limited), nominal_conditions(self.model))

@@ -17,7 +17,7 @@ from gridhelm.simulators.report.charts import (
     converter_channels,
 )
 from gridhelm.simulators.report.traces import Traces
-from gridhelm.simulators.results import duration
+from gridhelm.simulators.results import duration, percentage
 
 _MODES = {
     "table": "setpoints from the table, checked",
@@ -38,7 +38,11 @@ def page(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(
-        whole="{:,}".format, tenths="{:z,.1f}".format, time=_time, severity=severity_of
+        whole="{:,}".format,
+        tenths="{:z,.1f}".format,
+        time=_time,
+        severity=severity_of,
+        percentage=percentage,
     )
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     site, extent = traces.site, traces.extent

@@ -11,7 +11,7 @@ from gridhelm.lookup.table import Table
 from gridhelm.simulators import replay as replay_module
 from gridhelm.simulators.plant import Plant
 from gridhelm.simulators.replay import replay
-from gridhelm.simulators.results import Control
+from gridhelm.simulators.results import Control, percentage
 from gridhelm.simulators.steps import Reading, held_steps
 from gridhelm.simulators.weather import weather_steps
 from tests.support.rts import write_recording
@@ -36,6 +36,11 @@ def test_a_run_repeats_exactly_and_ignores_rows_kept_by_others(site, ieee30_tabl
     )
     np.testing.assert_array_equal(first, second)
     assert len(used) == rows
+
+
+def test_a_share_reads_as_all_or_none_only_if_it_is():
+    shares = [percentage(part, 52_000) for part in (0, 1, 26_000, 51_999, 52_000)]
+    assert shares == ["0.0 %", "0.1 %", "50.0 %", "99.9 %", "100.0 %"]
 
 
 def test_a_miss_is_solved_within_its_step(site, nominal):

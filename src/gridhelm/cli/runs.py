@@ -154,4 +154,6 @@ def print_summary(summary: "Summary", lines: Sequence[tuple[str, str]]) -> None:
 
 
 def _of(part: float, whole: float) -> str:
-    return f" ({100 * part / whole:.1f} %)" if whole else ""
+    from gridhelm.simulators.results import percentage
+
+    return f" ({percentage(part, whole)})" if whole else ""

@@ -67,6 +67,19 @@ def test_surplus_wind_is_curtailed(core):
     assert decision.curtailed_mw > 50
 
 
+def test_a_load_that_is_too_light_is_solved_once_until_it_rises(core):
+    miss = core.decide(at(0.0, 105.0), 0.0)
+    core.accept(answer(SITE, miss.variant, miss.solve_for))
+    for hour, snapshot in enumerate([at(0.0, 105.0), at(50.0, 90.0), at(20.0, 104.0)], 1):
+        decision = core.decide(snapshot, 3600.0 * hour)
+        assert (decision.mode, decision.verified) == (Mode.DEGRADED, False)
+        assert "too light" in decision.reason
+        assert decision.solve_for is None
+        assert not decision.setpoints[WIND].any()  # The calm of the solve has not freed the farms.
+    heavier = core.decide(at(20.0, 106.0), 3600.0 * 4)
+    assert heavier.solve_for is not None
+
+
 def test_a_miss_asks_for_a_solve_whose_answer_is_used_and_kept():
     core, snapshot = Core(SITE, Library(Table(SITE))), at(20.0, 250.0)
     miss = core.decide(snapshot, 0.0)

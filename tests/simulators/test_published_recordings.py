@@ -25,6 +25,22 @@ def unix(text):
     return datetime.fromisoformat(text).timestamp()
 
 
+@pytest.fixture
+def replayed(ieee30_table, tmp_path):
+    """The wind's energy in a whole `replay` of these files, with the map that `mapped` wrote."""
+
+    def run(*files, to=None):
+        command = ["replay", "ieee30", *files, "--map", tmp_path / "map.toml", "--json"]
+        command += ["--to", to] if to else []
+        result = CliRunner().invoke(cli, list(map(str, command)), catch_exceptions=False)
+        summary = json.loads(result.stdout)
+        assert (result.exit_code, summary["violations"]) == (0, 0)
+        assert summary["verified_steps"] > 0
+        return summary["wind_available_mwh"]
+
+    return run
+
+
 def test_rts_wind_joins_hourly_load(site, nominal, telemetry, tmp_path):
     paths = [telemetry / f"rts_gmlc/{n}.csv" for n in ("REAL_TIME_wind", "DAY_AHEAD_regional_Load")]
     text = f"""timezone = "UTC"
@@ -56,7 +72,7 @@ def test_a_row_a_day(site, telemetry, tmp_path):
     assert np.array_equal(rows[:, 0], unix("2020-01-01T07:00Z") + 300 * np.arange(366 * 288))
 
 
-def test_elia_zip_of_daily_json(site, telemetry, tmp_path):
+def test_elia_zip_of_daily_json(site, nominal, telemetry, tmp_path, replayed):
     path = telemetry / "elia/WindForecast_2025.zip"
     text = f"""[points]
         {WF1} = {{ column = "measured", where = {{ region = "Federal" }}, scale = 0.02 }}"""
@@ -67,9 +83,12 @@ def test_elia_zip_of_daily_json(site, telemetry, tmp_path):
     total = sum(max(mw or 0, 0) for mw in offshore.values())
     assert np.nansum(table_of(recording)[:, 1]) == pytest.approx(total / 50)
     assert (recording.counts.read, len(recording)) == (len(records), len(offshore))
+    times = sorted(offshore, key=unix)
+    first_day_mwh = sum(offshore[time] for time in times[:96]) / 50 / 4 + 24 * nominal[1:3].sum()
+    assert replayed(path, to=times[96]) == pytest.approx(first_day_mwh)
 
 
-def test_smard_energy_through_the_autumn_change(site, telemetry, tmp_path):
+def test_smard_energy_through_the_autumn_change(site, nominal, telemetry, tmp_path, replayed):
     path = telemetry / "smard/smard_lu_2024.csv"
     text = f"""timezone = "Europe/Luxembourg"
         [points]
@@ -80,6 +99,8 @@ def test_smard_energy_through_the_autumn_change(site, telemetry, tmp_path):
     assert np.array_equal(rows[:, 0], unix("2024-09-30T22:00Z") + 900 * np.arange(len(lines)))
     np.testing.assert_allclose(rows[:, 1], [float(line[6]) for line in lines])
     np.testing.assert_allclose(rows[:, 4], [1.6 * float(line[9]) for line in lines])
+    first_day_mwh = sum(float(line[6]) for line in lines[:96]) / 4 + 24 * nominal[1:3].sum()
+    assert replayed(path, to="2024-10-02T00:00") == pytest.approx(first_day_mwh)
 
 
 def test_kelmarsh_workbook(site, telemetry, tmp_path):
@@ -166,8 +187,11 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_operators_layouts(site, tmp_path, name):
+def test_operators_layouts(site, nominal, tmp_path, replayed, name):
     content, top, tie, expected = LAYOUTS[name]
     rows = table_of(mapped(site, tmp_path, f"{top}\n[points]\n{WF1} = {{ {tie} }}", content))
     assert rows[:, 0].tolist() == list(map(unix, expected))
     np.testing.assert_allclose(rows[:, 1], list(expected.values()))
+    held_mw = np.nan_to_num(rows[:, 1], nan=rows[0, 1]) + nominal[1:3].sum()
+    step_h = (rows[1, 0] - rows[0, 0]) / 3600
+    assert replayed(tmp_path / "0.csv") == pytest.approx(held_mw.sum() * step_h)

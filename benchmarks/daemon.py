@@ -6,8 +6,10 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import datetime
+from functools import partial
 
 import numpy as np
+import paho.mqtt.client as paho
 import psutil
 
 from benchmarks.decisions import wandering_inputs
@@ -39,27 +41,41 @@ def unix_s(stamp: str) -> float:
     return datetime.fromisoformat(stamp).timestamp()
 
 
-def flood(site: Site, listener: Listener, daemon: Daemon) -> Iterator[Figure]:
-    """A backlog would show as telemetry that is older at the end than at the start."""
-    inputs, start = [point.nominal for point in site.inputs], len(listener.heard)
-    process = psutil.Process(daemon.process.pid)
-    cpu_s = -sum(process.cpu_times()[:2])
-    before, began_s = daemon.metric("messages_total", kind="telemetry"), time.time()
+def flood(
+    site: Site, port: int, listener: Listener, daemon: Daemon, label: str, low_mw: float
+) -> Iterator[Figure]:
+    """A backlog would show as telemetry that is older at the end than at the start.
+
+    The first farm's wind swings over 8 MW from `low_mw`. The sender has no thread and no queue of
+    its own, so that no age is its doing.
+    """
+    inputs, sender = (
+        [point.nominal for point in site.inputs],
+        paho.Client(paho.CallbackAPIVersion.VERSION2),
+    )
+    sender.connect("127.0.0.1", port, keepalive=600)
+    wait_until(lambda: sender.loop(0.1) or sender.is_connected(), "the connection")
+    process, before = (
+        psutil.Process(daemon.process.pid),
+        daemon.metric("messages_total", kind="telemetry"),
+    )
+    cpu_s, start, began_s = -sum(process.cpu_times()[:2]), len(listener.heard), time.time()
     for sent in range(FLOOD_PER_S * FLOOD_S):
         if (early_s := began_s + sent / FLOOD_PER_S - time.time()) > 0.001:
             time.sleep(early_s)
-        inputs[0] = 20 + 4 * math.sin(sent / FLOOD_PER_S)  # within the table
-        listener.publish(METERS, telemetry(site, inputs), qos=0)
+        inputs[0] = low_mw + 4 + 4 * math.sin(sent / FLOOD_PER_S)
+        sender.publish(METERS, telemetry(site, inputs), qos=0)
     took_s, decisions = time.time() - began_s, listener.bodies(MAIN, start)[1:]
     cpu_s += sum(process.cpu_times()[:2])
     read = daemon.metric("messages_total", kind="telemetry") - before
+    sender.disconnect()
     ages_ms = np.array([1e3 * (unix_s(d["ts"]) - unix_s(d["telemetry_ts"])) for d in decisions])
     first, *_, last = map(np.median, np.array_split(ages_ms, 5))
-    yield Figure("flood: messages read", read / took_s, "/s", "those sent", (sent + 1) / took_s)
-    yield Figure("flood: share of one core, main process", cpu_s / took_s, "")
-    yield Figure("flood: decisions", len(decisions) / took_s, "/s")
-    yield Figure("flood: median age of telemetry, last fifth", last, "ms", "the first fifth", first)
-    yield limited("flood: age of telemetry, 99th percentile", np.percentile(ages_ms, 99), "ms", 250)
+    yield Figure(f"{label}: messages read", read / took_s, "/s", "those sent", (sent + 1) / took_s)
+    yield Figure(f"{label}: share of one core, main process", cpu_s / took_s, "")
+    yield Figure(f"{label}: decisions", len(decisions) / took_s, "/s")
+    yield Figure(f"{label}: median age of telemetry, last fifth", last, "ms", "the first", first)
+    yield limited(f"{label}: that age's 99th percentile", np.percentile(ages_ms, 99), "ms", 250)
 
 
 def take_over(listener: Listener, active: Daemon, standby: Daemon, number: int) -> Figure:
@@ -76,10 +92,16 @@ def under_stress() -> list[Figure]:
     with ExitStack() as stack:
         folder, path, site, broker, listener = small_site_rig(stack, MAIN)
         nominal = [point.nominal for point in site.inputs]
-        with repeating(lambda: listener.publish(METERS, telemetry(site, nominal), qos=0)):
+        steady = partial(repeating, lambda: listener.publish(METERS, telemetry(site, nominal), 0))
+        with steady():
             first = stack.enter_context(Daemon(path, broker.url, folder, name="first"))
             listener.wait_for(MAIN, verified=True)
-            figures = list(flood(site, listener, first))
+            wait_until(lambda: first.state()["scan"], "the first scan")
+        figures = [
+            *flood(site, broker.port, listener, first, "flood", 16),
+            *flood(site, broker.port, listener, first, "flood beyond the table", 45),
+        ]
+        with steady():
             second = stack.enter_context(Daemon(path, broker.url, folder, name="second"))
             figures.append(take_over(listener, first, second, signal.SIGSTOP))
             first.process.send_signal(signal.SIGCONT)

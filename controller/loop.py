@@ -21,6 +21,7 @@ from gridhelm.controller.operators.conditions import conditions_of, stale_teleme
 from gridhelm.controller.operators.metrics import Metrics
 from gridhelm.controller.plan_desk import PlanDesk
 from gridhelm.controller.standby.role import Role
+from gridhelm.controller.telemetry.backlog import Backlog
 from gridhelm.lookup.answers import Answer
 from gridhelm.models.grid.site import Quantity
 
@@ -48,7 +49,7 @@ class ControlLoop:
         plans: PlanDesk,
         speed: float,
     ) -> None:
-        self.parts, self.cycles, self.messages_heard = parts, 0, 0
+        self.parts, self.cycles, self.backlog = parts, 0, Backlog()
         self._role, self._outlet, self._gateways = role, outlet, gateways
         self._journal, self._metrics, self._speed = journal, metrics, speed
         self._plans = plans
@@ -102,7 +103,8 @@ class ControlLoop:
     async def run(self) -> None:
         self._completed_s = time.monotonic()
         while True:
-            await self._catch_up()
+            # Messages that wait go first, or slow decisions would starve the reading.
+            await self.backlog.work_off(self._renew_s() / 2)
             began_s, prompted = time.monotonic(), self._news.is_set()
             self._news.clear()
             await self._guarded_cycle(began_s)
@@ -113,17 +115,6 @@ class ControlLoop:
             with suppress(TimeoutError):
                 async with asyncio.timeout(due_s - time.monotonic()):
                     await self._news.wait()
-
-    async def _catch_up(self) -> None:
-        """Let the messages that wait be read first, or slow decisions would starve the reading.
-
-        The client reads one at each turn of the event loop, either before or after this task.
-        """
-        until_s, heard = time.monotonic() + self._renew_s() / 2, None
-        while heard != self.messages_heard and time.monotonic() < until_s:
-            heard = self.messages_heard
-            await asyncio.sleep(0)
-            await asyncio.sleep(0)
 
     async def _guarded_cycle(self, now_s: float) -> None:
         self._had_inputs = False

@@ -262,7 +262,7 @@ class Service:
             self._loop.resume()
 
     def _receive(self, message: Incoming) -> None:
-        self._loop.messages_heard += 1
+        self._loop.backlog.heard += 1
         kind, gateway = self._topics.split(message.topic)
         if kind in ("status", "heartbeat"):
             self._role.hear(message)
@@ -271,7 +271,7 @@ class Service:
         elif kind == "schedule":
             self._plans.hear(message)
         elif kind != "setpoints":
-            self._inlet.receive(message)
+            self._inlet.receive(message, behind=self._loop.backlog.persists)
         elif not (message.retained or self._role.election.active):
             self._loop.parts.handover.overhear(gateway, message.payload, self._role.epoch)
 

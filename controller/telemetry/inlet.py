@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import cache
 
 import structlog
 
@@ -60,12 +61,19 @@ class Inlet:
         self._metrics, self._on_telemetry = metrics, on_telemetry
         self._on_forecast, self._on_raw = on_forecast, on_raw
         self._intake = Intake(self._drop)
+        # Finding a label takes as long as decoding a short message. The kinds are few.
+        self._count_of = cache(metrics.messages.labels)
+        self._rejections_of = cache(metrics.rejected_messages.labels)
         self._timer: asyncio.TimerHandle | None = None
         self._troubles: dict[str, tuple[float, str]] = {}  # by kind: the last time, and the detail
-        self._dropped: tuple[float, str] | None = None  # the last time, and the topic
+        self._dropped: tuple[float, str, bool] | None = (
+            None  # the last time and topic, and `behind`
+        )
 
-    def receive(self, message: Incoming) -> None:
-        self._metrics.messages.labels(self._topics.split(message.topic)[0]).inc()
+    def receive(self, message: Incoming, *, behind: bool = False) -> None:
+        """While the process is `behind`, it reads only a share of what the limit allows."""
+        self._intake.behind = behind
+        self._count_of(self._topics.split(message.topic)[0]).inc()
         if len(message.payload) > MAX_PAYLOAD_BYTES:
             self._read(message)  # which refuses it by its length alone
         else:
@@ -78,8 +86,11 @@ class Inlet:
             if now_s - at_s <= TROUBLE_LASTS_S:
                 yield Condition(AlarmName.BAD_TELEMETRY, detail, kind)
         if self._dropped and now_s - self._dropped[0] <= TROUBLE_LASTS_S:
-            detail = f"over {MAX_MESSAGES_PER_S} messages a second; dropping on {self._dropped[1]}"
-            yield Condition(AlarmName.RATE_LIMIT, detail)
+            _, topic, behind = self._dropped
+            cause = f"over {MAX_MESSAGES_PER_S} messages a second"
+            if behind:
+                cause = "more messages than this process can read"
+            yield Condition(AlarmName.RATE_LIMIT, f"{cause}; dropping on {topic}")
 
     def close(self) -> None:
         """Stop reading the messages that wait."""
@@ -98,8 +109,8 @@ class Inlet:
 
     def _drop(self, message: Incoming) -> None:
         kind, sender = self._topics.split(message.topic)
-        self._metrics.rejected_messages.labels(kind).inc()
-        self._dropped = time.monotonic(), message.topic[:200]
+        self._rejections_of(kind).inc()
+        self._dropped = time.monotonic(), message.topic[:200], self._intake.behind
         if kind == "telemetry" and not message.retained:
             self._store.lose(sender)
 
@@ -118,7 +129,7 @@ class Inlet:
             elif not leftover:
                 self._ack(sender, message)
         except MessageError as error:
-            self._metrics.rejected_messages.labels(kind).inc()
+            self._rejections_of(kind).inc()
             log.warning(f"{kind}_rejected", sender=sender[:100], cause=str(error))
             if kind == "telemetry" and not leftover:
                 self._store.lose(sender)

@@ -13,6 +13,7 @@ from gridhelm.controller.mqtt.link import Incoming
 
 MAX_MESSAGES_PER_S = 10_000
 MESSAGE_BYTES = 1000  # a longer message counts as several
+_SHARE_WHILE_BEHIND = 0.1  # of that limit
 _BURST_S = 1.0
 _WAITING_S = 0.4  # of reading at the limit, over all topics
 _WAITING_PER_TOPIC_S = 0.03
@@ -27,7 +28,8 @@ class _Line:
 class Intake:
     def __init__(self, on_drop: Callable[[Incoming], None], per_s: float = MAX_MESSAGES_PER_S):
         self._on_drop = on_drop
-        self._bytes_per_s = per_s * MESSAGE_BYTES
+        self._full_bytes_per_s = per_s * MESSAGE_BYTES
+        self.behind = False  # Dropping a message is cheaper than reading it, and so catches up.
         self._allowance, self._filled_s = 0.0, -inf
         self._lines = OrderedDict[str, _Line]()
         self._cost = 0
@@ -36,12 +38,16 @@ class Intake:
     def waiting(self) -> bool:
         return bool(self._lines)
 
+    @property
+    def _bytes_per_s(self) -> float:
+        return self._full_bytes_per_s * (_SHARE_WHILE_BEHIND if self.behind else 1.0)
+
     def put(self, message: Incoming) -> None:
         line = self._lines.get(message.topic) or self._lines.setdefault(message.topic, _Line())
         line.messages.append(message)
         line.cost += (cost := _cost(message))
         self._cost += cost
-        room = _WAITING_S * self._bytes_per_s
+        room = _WAITING_S * self._full_bytes_per_s
         share = min(_WAITING_PER_TOPIC_S * self._bytes_per_s, room / (2 * len(self._lines)))
         while line.cost > share and len(line.messages) > 1:
             self._on_drop(self._oldest(message.topic))

@@ -6,6 +6,7 @@ from gridhelm.controller.mqtt.gateways import Gateways
 from gridhelm.controller.mqtt.link import Incoming
 from gridhelm.controller.mqtt.messages import MAX_PAYLOAD_BYTES, Topics, moment
 from gridhelm.controller.operators.metrics import Metrics
+from gridhelm.controller.telemetry.backlog import Backlog
 from gridhelm.controller.telemetry.inlet import TROUBLE_LASTS_S, Inlet
 from gridhelm.controller.telemetry.intake import Intake
 from gridhelm.controller.telemetry.store import TelemetryStore
@@ -64,6 +65,36 @@ def test_a_flood_neither_silences_a_quiet_topic_nor_builds_a_backlog():
     assert len(delays_s["quiet"]) == 300
     assert len(delays_s["loud"]) <= 4000 - 300 + 1
     assert max(delays_s["loud"] + delays_s["quiet"]) < 0.05
+
+
+def test_a_backlog_persists_only_while_messages_keep_coming():
+    async def after(count, within_s):
+        async def client():
+            for _ in range(count):
+                backlog.heard += 1
+                await asyncio.sleep(0)
+
+        backlog, reading = Backlog(), asyncio.create_task(client())
+        await backlog.work_off(within_s)
+        reading.cancel()
+        return backlog
+
+    drained, endless = asyncio.run(after(100, 30.0)), asyncio.run(after(10**9, 0.01))
+    assert (drained.heard, drained.persists, endless.persists) == (100, False, True)
+
+
+def test_a_reader_that_is_too_slow_drops_old_messages_until_it_has_caught_up():
+    """Reading takes 0.3 ms and dropping 0.1 ms, of messages that come every 0.2 ms."""
+    intake, now_s, ages_s = Intake(lambda message: None), 0.0, []
+    for k in range(50_000):
+        sent_s = k / 5000
+        now_s = max(now_s, sent_s) + 1e-4
+        intake.behind = now_s - sent_s > (0.001 if intake.behind else 0.1)
+        intake.put(Incoming("meters", str(sent_s).encode(), False))
+        for message in intake.due(now_s):
+            now_s += 2e-4
+            ages_s.append(now_s - float(message.payload))
+    assert max(ages_s) < 0.5  # With no dropping, the last would be 5 s old.
 
 
 def test_endless_new_topics_take_bounded_room():

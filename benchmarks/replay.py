@@ -49,10 +49,14 @@ def run() -> Iterator[Figure]:
     with TemporaryDirectory() as name:
         folder, page = Path(name), Path(name) / "report.html"
         long = cost_of(rts.write_recording(folder / "long.csv", site, inputs[:STEPS]))
+        lighter = inputs[:STEPS].copy()
+        lighter[:, -1] *= site.inputs[-1].nominal / lighter[:, -1].max()
+        light = cost_of(rts.write_recording(folder / "light.csv", site, lighter.round(3)))
         tenth = rts.write_recording(folder / "tenth.csv", site, inputs[: STEPS // 10])
         short, reported = cost_of(tenth), cost_of(tenth, "--report", page)
         page_kb = page.stat().st_size / 1e3
     yield limited("52,000 steps, wall time", long.wall_s, "s", 180)
+    yield limited("the same with the peak load at nominal", light.wall_s, "s", 180)
     yield Figure("52,000 steps, CPU time", long.cpu_s, "s", "5,200 steps", short.cpu_s, 11)
     yield Figure("52,000 steps, memory", long.peak_mb, "MB", "5,200 steps", short.peak_mb, 1.1)
     yield Figure(

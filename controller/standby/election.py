@@ -29,7 +29,7 @@ class Election:
         self.active = False
         self.leader: str | None = None  # the boot of another instance that is in control
         self.predecessor: str | None = None  # the last such
-        self._missed = 0
+        self._missed, self._echoed_s = 0, -inf
         self._listen_until_s = inf
         self._standbys: dict[str, float] = {}
 
@@ -57,9 +57,14 @@ class Election:
         elif status.state is State.STANDBY and len(self._standbys) < _MOST_PEERS:
             self._standbys[status.boot] = now_s
 
-    def echo(self) -> None:
-        """One of this instance's own heartbeats has come back."""
-        self._missed += 1
+    def echo(self, now_s: float) -> None:
+        """One of this instance's own heartbeats has come back.
+
+        Those that a stalled link held up come back together, and show one moment of silence only.
+        """
+        if now_s - self._echoed_s < self.beat_s / 2:
+            return
+        self._missed, self._echoed_s = self._missed + 1, now_s
         if self._missed >= MISSED_BEATS:
             self.leader = None
 

@@ -82,7 +82,7 @@ class Role:
             status, is_beat = Status.decode(message.payload), message.topic != self._topics.status
             if status.boot == self.boot:
                 if is_beat:
-                    self.election.echo()
+                    self.election.echo(time.monotonic())
                 return
             self.election.hear(status, time.monotonic(), retained=message.retained)
             leads = status.boot == self.election.leader and status.state is State.ONLINE

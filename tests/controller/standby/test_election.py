@@ -25,12 +25,21 @@ def test_a_leftover_status_delays_a_lone_start_only_briefly():
 def test_time_alone_is_no_proof_of_the_leaders_death():
     standby = connected("b")
     standby.hear(Status(state=State.ONLINE, boot="a", epoch=3), 0.0)
-    for _ in range(MISSED_BEATS):
-        standby.claim(1000.0)
+    for beat in range(MISSED_BEATS):
+        standby.claim(now_s := 1000.0 + beat * standby.beat_s)
         assert not standby.active
-        standby.echo()
-    standby.claim(1000.0)
+        standby.echo(now_s)
+    standby.claim(now_s)
     assert (standby.active, standby.epoch) == (True, 4)
+
+
+def test_heartbeats_that_a_stalled_link_lets_through_at_once_unseat_nobody():
+    standby = connected("b")
+    standby.hear(Status(state=State.ONLINE, boot="a", epoch=3), 10.0)
+    for beat in range(3 * MISSED_BEATS):
+        standby.echo(10.0 + beat * 0.001)
+    standby.claim(10.1)
+    assert (standby.active, standby.leader) == (False, "a")
 
 
 def test_a_shadow_unseats_nobody():
@@ -61,7 +70,7 @@ def test_after_any_losses_one_instance_leads_with_the_highest_epoch(epochs, loss
             used |= {(member.epoch, member.boot)} if member.active else set()
         for k, member in enumerate(group):
             for status in (s for j, s in enumerate(said) if not lost[3 * k + j]):
-                member.echo() if status.boot == member.boot else member.hear(status, now_s)
+                member.echo(now_s) if status.boot == member.boot else member.hear(status, now_s)
     (leader,) = (member for member in group if member.active)
     assert leader.epoch == max(used)[0] > max(epochs)
     assert all(member.leader == leader.boot for member in group if member is not leader)

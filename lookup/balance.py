@@ -4,17 +4,14 @@ import numpy as np
 
 from gridhelm.models.arrays import Floats
 from gridhelm.models.grid.elements import DcControl, Grid
-from gridhelm.models.grid.site import Quantity, Setting
+from gridhelm.models.grid.site import Setting
 from gridhelm.models.grid.site_model import SiteModel
 from gridhelm.models.grid.topology import ac_islands, dc_grids
-
-_DEMAND_PER_MW = {Quantity.LOAD: 1.0, Quantity.UNIT_POWER: -1.0}
 
 
 class Balance:
     def __init__(self, model: SiteModel) -> None:
         self._model, site, grid = model, model.site, model.network.grid
-        self._demand = np.array([_DEMAND_PER_MW.get(point.quantity, 0.0) for point in site.inputs])
         power = {c.device: k for k, c in enumerate(site.channels) if c.setting is Setting.POWER}
         rules = [rule for rule in site.redispatch if rule.unit in power]
         self._units = np.array([power[rule.unit] for rule in rules], dtype=np.intp)
@@ -26,10 +23,6 @@ class Balance:
         self._converters = np.array([channel for channel, _ in landing], dtype=np.intp)
         lands = [[number == own for number in behind] for _, own in landing]
         self._lands = np.array(lands, dtype=float).reshape(len(landing), len(behind))
-
-    def demand_mw(self, change: Floats) -> float:
-        """What a change of inputs asks of the farms and the commanded units together."""
-        return float(self._demand @ change)
 
     def moved(self, known: Floats, weights: Floats, wind_mw: Floats, change: Floats) -> Floats:
         """The weighted `known` setpoints, for this output of the farms and this change of inputs.
@@ -46,7 +39,7 @@ class Balance:
         share = target[self._converters] / np.maximum(self._lands @ before_mw, 1.0)
         target[self._converters] += share.clip(0.0, 1.0) * (self._lands @ more_mw)
 
-        short_mw = self.demand_mw(change) - more_mw.sum()
+        short_mw = model.demand_mw(change) - more_mw.sum()
         if short_mw > 0:
             # The top of a unit's range is needed for the margin.
             top_mw = model.maximum[units] / (1 + model.site.margin)

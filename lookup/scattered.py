@@ -70,7 +70,7 @@ class Neighbourhood:
         # The limit that curtails a farm often binds its neighbours too, so it may have to give way.
         curtailed = slots.curtailed_mw[rows].any(axis=0) * wind_mw
         more_mw = (wind_mw - weights @ known[:, model.wind_channels]).clip(0.0).sum()
-        more_mw += max(-slots.balance.demand_mw(change), 0.0)
+        more_mw += max(-model.demand_mw(change), 0.0)
         if 0.0 < more_mw < min(curtailed.sum(), _REBALANCED_SHARE * reach * slots.unit_distance_mw):
             wind_mw = wind_mw - more_mw * curtailed / curtailed.sum()
             yield slots.balance.moved(known, weights, wind_mw, change)

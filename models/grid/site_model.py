@@ -20,7 +20,7 @@ _ROW = {
     Setting.TAP: 4,
 }
 _OF_UNITS = (Quantity.UNIT_POWER, Quantity.UNIT_VOLTAGE)
-_DEMAND = {Quantity.LOAD: 1.0, Quantity.UNIT_POWER: -1.0}
+_DEMAND_PER_MW = {Quantity.LOAD: 1.0, Quantity.UNIT_POWER: -1.0}
 
 
 class SiteModel:
@@ -46,7 +46,7 @@ class SiteModel:
         self.wind_inputs = _indices([input_at[Quantity.AVAILABLE_WIND, farm] for farm in farms])
         self.wind_channels = _indices([channel_at[Setting.WIND_LIMIT, farm] for farm in farms])
         self._rating_mw = np.array([farm.rating_mw for farm in network.grid.farms], dtype=float)
-        self._demand = np.array([_DEMAND.get(point.quantity, 0.0) for point in inputs])
+        self._demand = np.array([_DEMAND_PER_MW.get(point.quantity, 0.0) for point in inputs])
 
         self._stack = _stacked(network.settings)
         self._scale = np.repeat([network.base_mva] * 2 + [1.0] * 3, len(network.sources.bus))
@@ -65,10 +65,14 @@ class SiteModel:
         """Each farm's available power. A calm farm's standby draw counts as none."""
         return inputs[self.wind_inputs].clip(0.0, self._rating_mw)
 
+    def demand_mw(self, inputs: Floats) -> float:
+        """What these inputs, or a change of them, ask of the farms and the commanded units."""
+        return float(self._demand @ inputs)
+
     def net_load_mw(self, inputs: Floats) -> float:
-        """The measured load, less measured units and the wind that no limit can hold back."""
+        """That demand, less the wind that no limit can hold back."""
         wind_mw = np.minimum(self.available_mw(inputs), self.minimum[self.wind_channels])
-        return float(self._demand @ inputs - wind_mw.sum())
+        return self.demand_mw(inputs) - float(wind_mw.sum())
 
     def conditions(self, inputs: Floats) -> Settings:
         """The measured loads, wind and units, with every other value as the site has it."""

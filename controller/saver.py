@@ -1,37 +1,47 @@
 """Keeps a small file of the state folder up to date, so that a slow disk delays nothing."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+from gridhelm.controller.operators.alarms import AlarmName, Condition
 
 _RETRY_S = 5.0
 
 
 class Saver:
-    """`write` runs in a thread after each change, and again and again while it fails."""
+    """`write` runs in a thread after each change, and again and again while it fails.
 
-    def __init__(self, path: Path, write: Callable[[], None]) -> None:
-        self.failure = ""
+    Meanwhile the alarm stands. Without a path, nothing is written.
+    """
+
+    def __init__(self, path: Path | None, write: Callable[[Path], None], alarm: AlarmName) -> None:
+        self._failure = ""
         self.saved = asyncio.Event()
         self.saved.set()
-        self._path, self._write = path, write
+        self._path, self._write, self._alarm = path, write, alarm
         self._changed = asyncio.Event()
 
     def changed(self) -> None:
         self.saved.clear()
         self._changed.set()
 
+    def conditions(self) -> Iterator[Condition]:
+        if self._failure:
+            yield Condition(self._alarm, self._failure)
+
     async def run(self) -> None:
         while True:
             await self._changed.wait()
             self._changed.clear()
             try:
-                await asyncio.to_thread(self._write)
+                if self._path:
+                    await asyncio.to_thread(self._write, self._path)
             except OSError as error:
-                self.failure = f"{self._path}: {error.strerror or error}"
+                self._failure = f"{self._path}: {error.strerror or error}"
                 await asyncio.sleep(_RETRY_S)
                 self._changed.set()
             else:
-                self.failure = ""
+                self._failure = ""
                 if not self._changed.is_set():
                     self.saved.set()

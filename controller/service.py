@@ -183,7 +183,7 @@ class Service:
             self._plans.open()
             jobs = (
                 self._plans.run(),
-                self._book.run(),
+                self._book.saver.run(),
                 self._statuses.saver.run(),
                 self._reloader.run(self._loop.parts),
                 self._loop.run(),
@@ -207,8 +207,8 @@ class Service:
         yield from self._loop.parts.conditions()
         yield from self._reloader.conditions()
         yield from self._plans.conditions()
-        yield from self._book.conditions()
-        yield from self._statuses.conditions()
+        yield from self._book.saver.conditions()
+        yield from self._statuses.saver.conditions()
         if trouble := self._journal.trouble:
             yield Condition(AlarmName.JOURNAL_TROUBLE, trouble)
         if self._role.state is State.ONLINE:

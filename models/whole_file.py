@@ -10,7 +10,8 @@ def write_whole(path: Path, data: bytes) -> None:
         path.write_bytes(data)
         return
     path = path.resolve()
-    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
+    # Not the process id: two containers that share a folder may have the same one.
+    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}.draft")
     try:
         with draft.open("wb") as file:
             file.write(data)

@@ -48,7 +48,7 @@ class OrderBook:
         self.site = site
         self.orders = _read(path) if path else ()
         self.on_change: Callable[[], None] = lambda: None
-        self._saver = Saver(path or Path(), lambda: _write(path, self.orders) if path else None)
+        self.saver = Saver(path, lambda to: _write(to, self.orders), AlarmName.ORDERS_NOT_SAVED)
 
     def stands(self, kind: OrderKind) -> bool:
         return any(order.kind is kind for order in self.orders)
@@ -99,21 +99,14 @@ class OrderBook:
     def adopt(self, orders: Iterable[Order]) -> None:
         if (orders := tuple(orders)) != self.orders:
             self.orders = orders
-            self._saver.changed()
+            self.saver.changed()
             self.on_change()
 
     async def saved(self) -> bool:
         """Wait a little for the disk."""
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._saver.saved.wait(), _SAVE_WAIT_S)
-        return self._saver.saved.is_set()
-
-    async def run(self) -> None:
-        await self._saver.run()
-
-    def conditions(self) -> Iterator[Condition]:
-        if self._saver.failure:
-            yield Condition(AlarmName.ORDERS_NOT_SAVED, self._saver.failure)
+            await asyncio.wait_for(self.saver.saved.wait(), _SAVE_WAIT_S)
+        return self.saver.saved.is_set()
 
     def reminders(self) -> Iterator[Condition]:
         for order in self.orders:

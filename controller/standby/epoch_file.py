@@ -1,7 +1,5 @@
 """The highest epoch that is known, kept in the state folder so that it outlives the broker."""
 
-import os
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
@@ -12,6 +10,7 @@ from pydantic import BaseModel, Field, ValidationError
 from gridhelm.controller.mqtt.messages import MAX_EPOCH
 from gridhelm.controller.operators.alarms import AlarmName, Condition
 from gridhelm.controller.saver import Saver
+from gridhelm.models.whole_file import write_whole
 
 _MOST_BYTES = 1024
 
@@ -29,7 +28,7 @@ class EpochFile:
     def __init__(self, folder: Path) -> None:
         self._path = folder / "epoch.json"
         self.epoch = self._read()
-        self._saver = Saver(self._path, lambda: self._write(self.epoch))
+        self._saver = Saver(self._path, self._write, AlarmName.EPOCH_NOT_SAVED)
 
     def keep(self, epoch: int) -> None:
         if epoch > self.epoch:
@@ -40,8 +39,7 @@ class EpochFile:
         await self._saver.run()
 
     def conditions(self) -> Iterator[Condition]:
-        if self._saver.failure:
-            yield Condition(AlarmName.EPOCH_NOT_SAVED, self._saver.failure)
+        return self._saver.conditions()
 
     def _read(self) -> int:
         try:
@@ -54,13 +52,6 @@ class EpochFile:
             log.warning("epoch_file_not_used", path=str(self._path))
             return 0
 
-    def _write(self, epoch: int) -> None:
-        draft = self._path.with_suffix(f".{uuid.uuid4().hex}.part")
-        try:
-            with draft.open("x") as file:  # Another instance may share the folder.
-                file.write(_Stored(epoch=max(epoch, self._read())).model_dump_json())
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-        finally:
-            draft.unlink(missing_ok=True)
+    def _write(self, path: Path) -> None:
+        highest = max(self.epoch, self._read())  # Another instance may share the folder.
+        write_whole(path, _Stored(epoch=highest).model_dump_json().encode())

@@ -28,6 +28,8 @@ log = structlog.get_logger()
 
 TROUBLE_LASTS_S = 5.0
 _READ_AGAIN_S = 0.005
+_TOO_MANY = f"over {MAX_MESSAGES_PER_S} messages a second"
+_TOO_SLOW = "more messages than this process can read"
 # The others are everyday events on a healthy link, and are only counted and logged.
 _ALARMING = (
     Fault.FUTURE,
@@ -66,9 +68,7 @@ class Inlet:
         self._rejections_of = cache(metrics.rejected_messages.labels)
         self._timer: asyncio.TimerHandle | None = None
         self._troubles: dict[str, tuple[float, str]] = {}  # by kind: the last time, and the detail
-        self._dropped: tuple[float, str, bool] | None = (
-            None  # the last time and topic, and `behind`
-        )
+        self._dropped: tuple[float, str] | None = None  # the last time, and the detail
 
     def receive(self, message: Incoming, *, behind: bool = False) -> None:
         """While the process is `behind`, it reads only a share of what the limit allows."""
@@ -86,11 +86,7 @@ class Inlet:
             if now_s - at_s <= TROUBLE_LASTS_S:
                 yield Condition(AlarmName.BAD_TELEMETRY, detail, kind)
         if self._dropped and now_s - self._dropped[0] <= TROUBLE_LASTS_S:
-            _, topic, behind = self._dropped
-            cause = f"over {MAX_MESSAGES_PER_S} messages a second"
-            if behind:
-                cause = "more messages than this process can read"
-            yield Condition(AlarmName.RATE_LIMIT, f"{cause}; dropping on {topic}")
+            yield Condition(AlarmName.RATE_LIMIT, self._dropped[1])
 
     def close(self) -> None:
         """Stop reading the messages that wait."""
@@ -110,7 +106,8 @@ class Inlet:
     def _drop(self, message: Incoming) -> None:
         kind, sender = self._topics.split(message.topic)
         self._rejections_of(kind).inc()
-        self._dropped = time.monotonic(), message.topic[:200], self._intake.behind
+        cause = _TOO_SLOW if self._intake.behind else _TOO_MANY
+        self._dropped = time.monotonic(), f"{cause}; dropping on {message.topic[:200]}"
         if kind == "telemetry" and not message.retained:
             self._store.lose(sender)
 

@@ -3,14 +3,13 @@
 A source that reports by exception may not repeat a trip for a long time.
 """
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
 import structlog
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from gridhelm.controller.operators.alarms import AlarmName, Condition
+from gridhelm.controller.operators.alarms import AlarmName
 from gridhelm.controller.saver import Saver
 from gridhelm.models.whole_file import write_whole
 
@@ -30,24 +29,17 @@ class StatusFile:
     """Without a path, nothing is kept."""
 
     def __init__(self, path: Path | None) -> None:
-        self._path = path
         self.in_service = _read(path) if path else {}
-        self.saver = Saver(path or Path(), self._write)
+        self.saver = Saver(path, self._write, AlarmName.STATUSES_NOT_SAVED)
 
     def keep(self, in_service: dict[str, bool]) -> None:
         if in_service != self.in_service:
             self.in_service = in_service
             self.saver.changed()
 
-    def conditions(self) -> Iterator[Condition]:
-        if self.saver.failure:
-            yield Condition(AlarmName.STATUSES_NOT_SAVED, self.saver.failure)
-
-    def _write(self) -> None:
-        if self._path:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            stored = _Stored(version=1, in_service=self.in_service)
-            write_whole(self._path, stored.model_dump_json().encode())
+    def _write(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_whole(path, _Stored(version=1, in_service=self.in_service).model_dump_json().encode())
 
 
 def _read(path: Path) -> dict[str, bool]:

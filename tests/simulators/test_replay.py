@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -48,12 +49,12 @@ def test_a_miss_is_solved_within_its_step(site, nominal):
 
 
 def test_short_rows_are_held_until_the_ramps_have_arrived(site, ieee30_table, nominal):
+    # With dead bands, a ramp may end anywhere within them.
+    site = replace(site, channels=tuple(replace(c, dead_band=0.0) for c in site.channels))
     rows = [nominal, nominal * [0, 0, 0, 0.8]]
     quick, slow = (played(site, ieee30_table, rows, [0, apart_s]) for apart_s in (0.1, 300))
-    # A ramp has arrived once it is within the dead bands of its target.
-    dead_bands = np.array([channel.dead_band for channel in site.channels])
-    assert (np.abs(quick[-1].setpoints - slow[-1].setpoints) <= dead_bands).all()
-    assert (np.abs(quick[-1].setpoints - quick[0].setpoints) > 10 * dead_bands).any()
+    np.testing.assert_allclose(quick[-1].state.p, slow[-1].state.p, atol=1e-6)
+    assert np.abs(quick[-1].state.p - quick[0].state.p).max() > 0.1
 
 
 @pytest.mark.parametrize(

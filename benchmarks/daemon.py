@@ -49,16 +49,16 @@ def flood(
     The first farm's wind swings over 8 MW from `low_mw`. The sender has no thread and no queue of
     its own, so that no age is its doing.
     """
-    inputs, sender = (
-        [point.nominal for point in site.inputs],
-        paho.Client(paho.CallbackAPIVersion.VERSION2),
-    )
+
+    def read_so_far() -> float:
+        received = daemon.metric("messages_total", kind="telemetry")
+        return received - daemon.metric("rejected_messages_total", kind="telemetry")
+
+    inputs = [point.nominal for point in site.inputs]
+    sender = paho.Client(paho.CallbackAPIVersion.VERSION2)
     sender.connect("127.0.0.1", port, keepalive=600)
     wait_until(lambda: sender.loop(0.1) or sender.is_connected(), "the connection")
-    process, before = (
-        psutil.Process(daemon.process.pid),
-        daemon.metric("messages_total", kind="telemetry"),
-    )
+    process, before = psutil.Process(daemon.process.pid), read_so_far()
     cpu_s, start, began_s = -sum(process.cpu_times()[:2]), len(listener.heard), time.time()
     for sent in range(FLOOD_PER_S * FLOOD_S):
         if (early_s := began_s + sent / FLOOD_PER_S - time.time()) > 0.001:
@@ -67,7 +67,7 @@ def flood(
         sender.publish(METERS, telemetry(site, inputs), qos=0)
     took_s, decisions = time.time() - began_s, listener.bodies(MAIN, start)[1:]
     cpu_s += sum(process.cpu_times()[:2])
-    read = daemon.metric("messages_total", kind="telemetry") - before
+    read = read_so_far() - before
     sender.disconnect()
     ages_ms = np.array([1e3 * (unix_s(d["ts"]) - unix_s(d["telemetry_ts"])) for d in decisions])
     first, *_, last = map(np.median, np.array_split(ages_ms, 5))

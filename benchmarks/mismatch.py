@@ -30,8 +30,8 @@ def run() -> Iterator[Figure]:
                     available_mw += result.available_mw
             work, share = f"{label}, {name}: breached", 100 * breached / (RUNS * STEPS)
             yield (
-                Figure(work, share, "%")
-                if site is not usual
-                else limited(work, share, "%", MOST_BREACHED)
+                limited(work, share, "%", MOST_BREACHED)
+                if site is usual
+                else Figure(work, share, "%")
             )
         yield Figure(f"{label}: wind curtailed", 100 * curtailed_mw / available_mw, "%")
